@@ -1,0 +1,3 @@
+"""M-estimation."""
+
+__version__ = "0.1.0"

@@ -1,0 +1,20 @@
+"""Settings that apply to every model."""
+
+from dataclasses import dataclass
+
+
+@dataclass(slots=True)
+class Options:
+    """Package-wide settings; assign to the attributes of `mest.options`.
+
+    Attributes:
+        max_design_bytes: A formula whose design matrix would be larger is refused.
+        progress: Whether long Dask fits report progress. `None` means on a terminal or in a
+            notebook only.
+    """
+
+    max_design_bytes: int = 4 * 2**30
+    progress: bool | None = None
+
+
+options = Options()
