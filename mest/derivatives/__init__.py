@@ -1,0 +1,1 @@
+"""Derivatives of array functions: traced, by finite differences, or smoothed."""

@@ -1,0 +1,133 @@
+"""Run a function under trace and read Jacobians off the result."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+import mest.derivatives.functions  # noqa: F401  (registers the traced NumPy functions)
+from mest._typing import Array
+from mest.derivatives import reshaping
+from mest.derivatives.terms import Source, Term, Untraceable, as_slice, box_slices, check_dense_size
+from mest.derivatives.traced import Traced, lift, start_trace, value_of
+
+# Rows are multiplied out in pieces of about this many numbers, which stay in the cache.
+_PIECE_SIZE = 2**16
+
+
+def trace(func: Callable[[Any], Any], params: Array) -> Traced:
+    """Evaluate `func` with its derivative, or raise `Untraceable` with the reason."""
+    stand_in = start_trace(params)
+    try:
+        result = lift(func(stand_in))
+        if not isinstance(result, Traced):
+            result = stand_in.like(value_of(result), [])
+    except Untraceable:
+        raise
+    except Exception as error:
+        # A real fault in `func` comes up again, with its own traceback, in a plain evaluation.
+        reason = stand_in.trace.stopped_by or f"{type(error).__name__}: {error}"
+        raise Untraceable(reason) from error
+    if stand_in.trace.stopped_by:
+        raise Untraceable(stand_in.trace.stopped_by)
+    return result
+
+
+def full_jacobian(x: Traced) -> Array:
+    """The derivative written out, of shape (*x.shape, k)."""
+    return _write_out(x.terms, x.shape, x.trace.k)
+
+
+def row_jacobians(x: Traced, rows: Array) -> Array:
+    """The derivatives of some rows of `x`."""
+    terms = reshaping.take(x.terms, x.shape, 0, rows)
+    return _write_out(terms, (len(rows), *x.shape[1:]), x.trace.k)
+
+
+def stack_rows(vectors: list[Any], positions: Array, n: int, scales: Array) -> Any:
+    """Many short vectors, scaled, as the given rows of an (n, q) array of zeros."""
+    value = np.zeros((n, vectors[0].size))
+    value[positions] = np.array([value_of(vector) for vector in vectors]) * scales[:, None]
+    traced = [(row, s, v) for row, s, v in zip(positions, scales, vectors) if isinstance(v, Traced)]
+    if not traced:
+        return value
+    first = traced[0][2]
+    check_dense_size((*value.shape, first.trace.k))
+    basis = np.zeros((*value.shape, first.trace.k))
+    for row, scale, vector in traced:
+        basis[row] = scale * full_jacobian(vector)
+    return first.like(value, [Term.of(basis, np.arange(first.trace.k))])
+
+
+def _write_out(terms: list[Term], shape: tuple[int, ...], k: int) -> Array:
+    jacobian = np.zeros((*shape, k))
+    for term in terms:
+        region = jacobian[box_slices(term.box)]
+        region[..., as_slice(term.source.columns)] += term.block()
+    return jacobian
+
+
+def summed_jacobian(x: Traced, weights: Array | None) -> Array:
+    """The derivative (q, k) of the weighted column sums of an (n, q) array."""
+    jacobian = np.zeros((x.shape[1], x.trace.k))
+    by_source: dict[Source, list[Term]] = {}
+    for term in x.terms:
+        if weights is not None:
+            term = term.times(weights[:, None], defer=True)
+        basis = term.source.basis
+        if term.box[0] is None and basis.shape[0] > 1 and basis.shape[1] == 1:
+            by_source.setdefault(term.source, []).append(term)
+        else:
+            (summed,) = reshaping.total([term], x.shape, 0)
+            equations = box_slices(term.box)[1]
+            jacobian[equations, as_slice(term.source.columns)] += summed.block()[0]
+    for source, terms in by_source.items():
+        _add_products(jacobian, source, terms)
+    return jacobian
+
+
+def _add_products(jacobian: Array, source: Source, terms: list[Term]) -> None:
+    """Add `coefficient.T @ basis` for terms that share a linear predictor, in one product."""
+    basis = source.basis[:, 0]
+    spans = [term.box[1] or (0, len(jacobian)) for term in terms]
+    widths = [
+        1 if all(f.shape[1] == 1 for f in t.factors) else b - a for t, (a, b) in zip(terms, spans)
+    ]
+    step = max(_PIECE_SIZE // max(sum(widths), basis.shape[1]), 2048)
+    products: Any = 0.0
+    for start in range(0, len(basis), step):
+        rows = slice(start, start + step)
+        products = products + _piece_product(terms, rows, basis[rows])
+    offset, columns = 0, as_slice(source.columns)
+    for (first, last), width in zip(spans, widths):
+        jacobian[first:last, columns] += products[offset : offset + width]
+        offset += width
+
+
+def _piece_product(terms: list[Term], rows: slice, basis: Array) -> Array:
+    pieces = [[f if len(f) == 1 else f[rows] for f in term.factors] for term in terms]
+    result = (
+        _coefficients([_plain_product(t.scale, p) for t, p in zip(terms, pieces)], basis) @ basis
+    )
+    if np.isfinite(result).all():
+        return result
+    # Again, but so that a zero coefficient silences whatever its row holds.
+    careful = [t._replace(factors=tuple(p)).coefficient() for t, p in zip(terms, pieces)]
+    coefficients, bad = _coefficients(careful, basis), ~np.isfinite(basis)
+    result = coefficients @ np.where(bad, 0.0, basis)
+    return np.where((coefficients != 0) @ bad, np.nan, result)
+
+
+def _plain_product(scale: float, factors: list[Array]) -> Array:
+    result = np.array([[scale]])
+    for factor in sorted(factors, key=np.size):
+        result = result * factor
+    return result
+
+
+def _coefficients(blocks: list[Array], basis: Array) -> Array:
+    n = len(basis)
+    rows = [b.T if len(b) == n else np.repeat(b.T, n, axis=1) for b in blocks]
+    return rows[0] if len(rows) == 1 else np.concatenate(rows)

@@ -1,0 +1,443 @@
+"""Traced versions of the NumPy functions that are not elementwise."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+
+from mest._typing import Array
+from mest.derivatives import reshaping
+from mest.derivatives.terms import Term, check_dense_size, merge
+from mest.derivatives.traced import (
+    FUNCTIONS,
+    Parameters,
+    Traced,
+    combine,
+    lift,
+    linear_map,
+    value_of,
+)
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def _implements(*keys: Any) -> Callable[[Function], Function]:
+    def register(func: Function) -> Function:
+        FUNCTIONS.update(dict.fromkeys(keys, func))
+        return func
+
+    return register
+
+
+def _first_traced(items: Sequence[Any]) -> Traced:
+    return next(item for item in items if isinstance(item, Traced))
+
+
+def _operand(x: Any) -> Any:
+    x = lift(x)
+    return x if isinstance(x, Traced) else value_of(x)
+
+
+def _axes(axis: Any, ndim: int) -> list[int]:
+    return sorted(int(a) % ndim for a in np.atleast_1d(range(ndim) if axis is None else axis))
+
+
+def _multilinear(func: Callable[..., Any], *args: Any, **kwargs: Any) -> Traced:
+    """The general, dense rule for a function that is linear in each traced argument."""
+    values = [a.value if isinstance(a, Traced) else a for a in args]
+    result = np.asarray(func(*values, **kwargs))
+    terms = []
+    for position, argument in enumerate(args):
+        if isinstance(argument, Traced) and argument.terms:
+            dense, columns = argument.dense()
+            check_dense_size((*result.shape, len(columns)))
+            basis = np.empty((*result.shape, len(columns)))
+            for j in range(len(columns)):
+                varied = (*values[:position], dense[..., j], *values[position + 1 :])
+                basis[..., j] = func(*varied, **kwargs)
+            terms.append(Term.of(basis, columns))
+    return _first_traced(args).like(result, terms)
+
+
+def _on_values(func: Callable[..., Any], is_step: bool) -> Callable[..., Any]:
+    def call(*args: Any, **kwargs: Any) -> Any:
+        _first_traced(args).trace.has_steps |= is_step
+        return func(*(a.value if isinstance(a, Traced) else a for a in args), **kwargs)
+
+    return call
+
+
+_func: Any
+for _func in (
+    *(np.diag, np.diagonal, np.trace, np.tril, np.triu, np.roll, np.flip, np.delete),
+    *(np.tile, np.einsum, np.tensordot, np.kron, np.inner, np.convolve),
+):
+    FUNCTIONS[_func] = lambda *args, _func=_func, **kwargs: _multilinear(_func, *args, **kwargs)
+for _func in (np.shape, np.ndim, np.size, np.ones_like):
+    FUNCTIONS[_func] = _on_values(_func, is_step=False)
+for _func in (np.round, np.argsort, np.argmax, np.argmin, np.searchsorted, np.digitize):
+    FUNCTIONS[_func] = _on_values(_func, is_step=True)
+FUNCTIONS[np.copy] = Traced.copy
+
+
+@_implements(np.bincount)
+def _bincount(x: Any, weights: Any = None, minlength: int = 0) -> Traced:
+    return _multilinear(np.bincount, x, weights, minlength=minlength)
+
+
+@_implements(np.diff)
+def _diff(x: Traced, n: int = 1, axis: int = -1) -> Traced:
+    return _multilinear(np.diff, x, n=n, axis=axis)
+
+
+@_implements(np.zeros_like, np.empty_like)
+def _zeros_like(x: Traced, dtype: Any = None, shape: Any = None) -> Any:
+    zeros = np.zeros_like(x.value, dtype=dtype, shape=shape)
+    return x.like(zeros, []) if zeros.dtype == np.float64 else zeros
+
+
+@_implements(np.full_like)
+def _full_like(x: Traced, fill_value: Any) -> Any:
+    return np.zeros(x.shape) + fill_value
+
+
+@_implements("getitem")
+def _getitem(x: Traced, index: Any) -> Traced:
+    parts = index if isinstance(index, tuple) else (index,)
+    result = x.value[index]
+    advanced = [p for p in parts if not (p is None or p is ... or isinstance(p, slice))]
+    arrays = [np.asarray(p) for p in advanced if type(p) is not int and not _is_integer(p)]
+    if arrays and (len(advanced) > 1 or arrays[0].ndim != 1):
+        return _multilinear(lambda a: a[index], x)
+    terms, shape, axis = x.terms, list(x.shape), 0
+    for part in parts:
+        if part is None:
+            terms = reshaping.insert_axis(terms, axis)
+            shape.insert(axis, 1)
+        elif part is ...:
+            axis += x.ndim - sum(p is not None for p in parts)
+        elif isinstance(part, slice) and part.step in (None, 1):
+            start, stop, _ = part.indices(shape[axis])
+            if stop - start < shape[axis]:
+                terms = reshaping.cut(terms, tuple(shape), axis, start, stop)
+                shape[axis] = max(stop - start, 0)
+        elif _is_integer(part):
+            start = int(part) % shape[axis]
+            terms = reshaping.cut(terms, tuple(shape), axis, start, start + 1)
+            terms = reshaping.drop_axis(terms, axis)
+            del shape[axis]
+            continue
+        else:
+            positions = np.arange(shape[axis])[part]
+            terms = reshaping.take(terms, tuple(shape), axis, positions)
+            shape[axis] = len(positions)
+        axis += 1
+    return x.like(result, terms)
+
+
+def _is_integer(part: Any) -> bool:
+    return isinstance(part, int | np.integer) and not isinstance(part, bool)
+
+
+@_implements("setitem")
+def _setitem(x: Traced, index: Any, item: Any) -> Traced:
+    item = lift(item)
+    value = x.value.copy()
+    value[index] = value_of(item)
+    keep = np.ones(x.shape)
+    keep[index] = 0
+    terms = x.scaled_terms(keep, x.ndim) if x.terms else []
+    if isinstance(item, Traced):
+
+        def scatter(entries: Array) -> Array:
+            spread = np.zeros(x.shape)
+            spread[index] = entries
+            return spread
+
+        terms = terms + _multilinear(scatter, item).terms
+    return x.like(value, terms)
+
+
+@_implements(np.take)
+def _take(x: Traced, indices: Any, axis: int | None = None) -> Traced:
+    if axis is None:
+        x, axis = _ravel(x), 0
+    return x[(slice(None),) * (axis % x.ndim) + (indices,)]
+
+
+@_implements(np.repeat)
+def _repeat(x: Traced, repeats: Any, axis: int | None = None) -> Traced:
+    length = x.size if axis is None else x.shape[axis]
+    return _take(x, np.repeat(np.arange(length), repeats), axis)
+
+
+@_implements(np.split)
+def _split(x: Traced, sections: Any, axis: int = 0) -> list[Traced]:
+    runs = np.split(np.arange(x.shape[axis]), sections)
+    before = (slice(None),) * (axis % x.ndim)
+    cuts = [slice(run[0], run[-1] + 1) if len(run) else slice(0, 0) for run in runs]
+    return [x[(*before, cut) if before else cut] for cut in cuts]
+
+
+@_implements(np.transpose)
+def _transpose(x: Traced, axes: Any = None) -> Traced:
+    order = tuple(reversed(range(x.ndim))) if axes is None else tuple(a % x.ndim for a in axes)
+    return x.like(x.value.transpose(order), reshaping.permute(x.terms, order))
+
+
+@_implements(np.swapaxes)
+def _swapaxes(x: Traced, axis1: int, axis2: int) -> Traced:
+    order = list(range(x.ndim))
+    order[axis1], order[axis2] = order[axis2], order[axis1]
+    return _transpose(x, order)
+
+
+@_implements(np.reshape)
+def _reshape(x: Traced, shape: Any, order: Any = "C") -> Traced:
+    result = x.value.reshape(shape, order=order)
+    if [n for n in result.shape if n != 1] != [n for n in x.shape if n != 1]:
+        return _multilinear(lambda a: a.reshape(shape, order=order), x)
+    terms = x.terms
+    for axis in reversed(range(x.ndim)):
+        if x.shape[axis] == 1:
+            terms = reshaping.drop_axis(terms, axis)
+    for axis, length in enumerate(result.shape):
+        if length == 1:
+            terms = reshaping.insert_axis(terms, axis)
+    return x.like(result, terms)
+
+
+@_implements(np.ravel)
+def _ravel(x: Traced, order: Any = "C") -> Traced:
+    return _reshape(x, -1, order)
+
+
+@_implements(np.squeeze)
+def _squeeze(x: Traced, axis: Any = None) -> Traced:
+    return _reshape(x, x.value.squeeze(axis).shape)
+
+
+@_implements(np.expand_dims)
+def _expand_dims(x: Traced, axis: Any) -> Traced:
+    return _reshape(x, np.expand_dims(x.value, axis).shape)
+
+
+def _at_least(x: Any, ndim: int) -> Any:
+    x = _operand(x)
+    return x if x.ndim >= ndim else x[(None,) * (ndim - x.ndim)]
+
+
+FUNCTIONS[np.atleast_1d] = lambda x: _at_least(x, 1)
+FUNCTIONS[np.atleast_2d] = lambda x: _at_least(x, 2)
+
+
+@_implements(np.broadcast_to)
+def _broadcast_to(x: Traced, shape: Any) -> Traced:
+    return combine(np.broadcast_to(x.value, shape), (x, 1.0))
+
+
+@_implements(np.broadcast_arrays)
+def _broadcast_arrays(*arrays: Any) -> list[Any]:
+    shape = np.broadcast_shapes(*map(np.shape, arrays))
+    return [np.broadcast_to(a, shape) for a in arrays]
+
+
+@_implements(np.concatenate)
+def _concatenate(arrays: Any, axis: int = 0) -> Traced:
+    arrays = [_operand(a) for a in arrays]
+    result = np.concatenate([value_of(a) for a in arrays], axis)
+    axis %= result.ndim
+    pieces = [(a.terms if isinstance(a, Traced) else [], a.shape[axis]) for a in arrays]
+    return _first_traced(arrays).like(result, reshaping.concatenate(pieces, axis))
+
+
+@_implements(np.stack)
+def _stack(arrays: Any, axis: int = 0) -> Traced:
+    return _concatenate([np.expand_dims(_operand(a), axis) for a in arrays], axis)
+
+
+@_implements(np.column_stack)
+def _column_stack(arrays: Any) -> Traced:
+    arrays = [_at_least(a, 1) for a in arrays]
+    return _concatenate([a[:, None] if a.ndim == 1 else a for a in arrays], 1)
+
+
+@_implements(np.vstack)
+def _vstack(arrays: Any) -> Traced:
+    return _concatenate([_at_least(a, 2) for a in arrays], 0)
+
+
+@_implements(np.hstack)
+def _hstack(arrays: Any) -> Traced:
+    arrays = [_at_least(a, 1) for a in arrays]
+    return _concatenate(arrays, 0 if arrays[0].ndim == 1 else 1)
+
+
+@_implements(np.append)
+def _append(array: Any, values: Any, axis: int | None = None) -> Traced:
+    if axis is None:
+        return _concatenate([np.ravel(_operand(array)), np.ravel(_operand(values))])
+    return _concatenate([array, values], axis)
+
+
+@_implements(np.where)
+def _where(condition: Any, x: Any, y: Any) -> Any:
+    if isinstance(condition, Traced):
+        condition = condition != 0
+    chosen, x, y = np.asarray(condition, dtype=bool), _operand(x), _operand(y)
+    return combine(np.where(chosen, value_of(x), value_of(y)), (x, chosen), (y, ~chosen))
+
+
+@_implements(np.clip)
+def _clip(x: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max: Any = None) -> Any:
+    low, high = min if a_min is None else a_min, max if a_max is None else a_max
+    x = x if low is None else np.maximum(x, low)
+    return x if high is None else np.minimum(x, high)
+
+
+@_implements(np.sum)
+def _sum(x: Traced, axis: Any = None, *, keepdims: bool = False) -> Traced:
+    terms, shape = x.terms, list(x.shape)
+    for a in reversed(_axes(axis, x.ndim)):
+        terms, shape[a] = reshaping.total(terms, tuple(shape), a), 1
+        if not keepdims:
+            terms = reshaping.drop_axis(terms, a)
+            del shape[a]
+    return x.like(x.value.sum(axis, keepdims=keepdims), terms)
+
+
+def _count(x: Traced, axis: Any) -> int:
+    return math.prod(x.shape[a] for a in _axes(axis, x.ndim))
+
+
+@_implements(np.mean)
+def _mean(x: Traced, axis: Any = None, *, keepdims: bool = False) -> Traced:
+    return _sum(x, axis, keepdims=keepdims) / _count(x, axis)
+
+
+@_implements(np.average)
+def _average(x: Any, axis: Any = None, weights: Any = None) -> Traced:
+    if weights is None:
+        return _mean(x, axis)
+    x, weights = _operand(x), _operand(weights)
+    if weights.shape != x.shape:
+        weights = weights.reshape([-1 if a == axis % x.ndim else 1 for a in range(x.ndim)])
+    return np.sum(x * weights, axis) / np.sum(weights, axis)
+
+
+@_implements(np.var)
+def _var(x: Traced, axis: Any = None, *, ddof: int = 0, keepdims: bool = False) -> Traced:
+    centred = x - x.value.mean(axis, keepdims=True)
+    return _sum(centred**2, axis, keepdims=keepdims) / (_count(x, axis) - ddof)
+
+
+FUNCTIONS[np.std] = lambda *args, **kwargs: np.sqrt(_var(*args, **kwargs))
+
+
+@_implements(np.prod)
+def _prod(x: Traced, axis: int | None = None, *, keepdims: bool = False) -> Traced:
+    zero = x.value == 0
+    nonzero = np.where(zero, 1.0, x.value)
+    other_zeros = zero.sum(axis, keepdims=True) - zero
+    others = np.where(other_zeros > 0, 0.0, nonzero.prod(axis, keepdims=True) / nonzero)
+    terms = _sum(x * others, axis, keepdims=keepdims).terms
+    return x.like(x.value.prod(axis, keepdims=keepdims), terms)
+
+
+def _extremum(func: Callable[..., Any]) -> Callable[..., Traced]:
+    def call(x: Traced, axis: Any = None, *, keepdims: bool = False) -> Traced:
+        hit = x.value == func(x.value, axis, keepdims=True)
+        shared = combine(x.value, (x, hit / hit.sum(axis, keepdims=True)))
+        terms = _sum(shared, axis, keepdims=keepdims).terms
+        return x.like(func(x.value, axis, keepdims=keepdims), terms)
+
+    return call
+
+
+for _func in (np.max, np.amax, np.min, np.amin):
+    FUNCTIONS[_func] = _extremum(_func)
+
+
+@_implements(np.cumsum)
+def _cumsum(x: Traced, axis: int | None = None) -> Traced:
+    if axis is None:
+        x, axis = _ravel(x), 0
+    running = linear_map(lambda rows: np.cumsum(rows, axis=0), _swapaxes(x, 0, axis))
+    return _swapaxes(running, 0, axis)
+
+
+@_implements(np.outer)
+def _outer(a: Any, b: Any) -> Any:
+    return np.ravel(_operand(a))[:, None] * np.ravel(_operand(b))
+
+
+def _design_terms(matrix: Array, x: Traced) -> list[Term]:
+    """The terms of `matrix @ x` for a vector `x` of about as many entries as parameters."""
+    if isinstance(x, Parameters):
+        return [Term.of(matrix, x.columns)]
+    dense, columns = x.dense()
+    used = (dense != 0).any(axis=0)
+    dense, columns = dense[:, used], columns[used]
+    if not len(columns):
+        return []
+    is_identity = np.array_equal(dense, np.eye(len(dense)))
+    return [Term.of(matrix if is_identity else matrix @ dense, columns)]
+
+
+def _left_product_terms(matrix: Array, x: Traced) -> list[Term]:
+    """The terms of `matrix @ x`, where both have one or two axes."""
+    if matrix.ndim == 1:
+        return reshaping.drop_axis(_left_product_terms(matrix[None], x), 0)
+    if x.size > x.trace.k:
+        return reshaping.map_linearly(x.terms, x.shape, 0, lambda rows: matrix @ rows)
+    if x.ndim == 1:
+        return _design_terms(matrix, x)
+    columns = [_design_terms(matrix, x[:, j]) for j in range(x.shape[1])]
+    return reshaping.concatenate([(reshaping.insert_axis(terms, 1), 1) for terms in columns], 1)
+
+
+@_implements(np.matmul)
+def _matmul(a: Any, b: Any) -> Traced:
+    a, b = _operand(a), _operand(b)
+    if a.ndim > 2 or b.ndim > 2:
+        return _multilinear(np.matmul, a, b)
+    left, right = value_of(a), value_of(b)
+    result = left @ right
+    terms = _left_product_terms(left, b) if isinstance(b, Traced) else []
+    if isinstance(a, Traced):
+        if a.ndim == 2 and b.ndim == 1:
+            transposed = reshaping.total(a.scaled_terms(right, 2), a.shape, 1)
+            terms = terms + reshaping.drop_axis(transposed, 1)
+        else:
+            transposed = _left_product_terms(right.T, a if a.ndim == 1 else a.T)
+            terms = terms + reshaping.permute(transposed, tuple(reversed(range(result.ndim))))
+    return _first_traced((a, b)).like(result, merge(terms))
+
+
+@_implements(np.dot)
+def _dot(a: Any, b: Any) -> Traced:
+    a, b = _operand(a), _operand(b)
+    if a.ndim == 0 or b.ndim == 0:
+        return a * b
+    return _matmul(a, b) if max(a.ndim, b.ndim) <= 2 else _multilinear(np.dot, a, b)
+
+
+@_implements(np.linalg.solve)
+def _solve(a: Any, b: Any) -> Traced:
+    a, b = _operand(a), _operand(b)
+    solution = np.linalg.solve(value_of(a), value_of(b))
+    change = np.linalg.inv(value_of(a)) @ (b - a @ solution)
+    return change.like(solution, change.terms)
+
+
+@_implements(np.linalg.inv)
+def _inv(a: Traced) -> Traced:
+    return _solve(a, np.broadcast_to(np.eye(a.shape[-1]), a.shape))
+
+
+@_implements(np.linalg.norm)
+def _norm(x: Traced, *, axis: Any = None, keepdims: bool = False) -> Any:
+    return np.sqrt(_sum(x * x, axis, keepdims=keepdims))

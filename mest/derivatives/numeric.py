@@ -1,0 +1,222 @@
+"""Finite differences whose steps are set by the function, not by the units of the parameters."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from mest._typing import Array
+
+Function = Callable[[Array], Array]
+
+_EPS = float(np.finfo(float).eps)
+# A step should change the most sensitive equation by this share of its magnitude.
+_ROUGH_CHANGE = 1e-6
+_ACCURATE_CHANGE = 2e-3
+_SHRINK = 3.0
+_ILL_CONDITIONED = 1e3
+
+
+class Differenced(NamedTuple):
+    """A Jacobian, and the steps (the columns of `directions`) along which it was taken."""
+
+    jacobian: Array
+    directions: Array
+    errors: Array
+
+
+def magnitudes(size: Array, jacobian: Array, params: Array) -> Array:
+    """The yardstick for a change in each equation.
+
+    `size` is about the sum of the absolute rows. It vanishes at the root of an equation that
+    holds no data, so the size of the equation's terms is added.
+    """
+    return size + 0.01 * (np.where(np.isfinite(jacobian), np.abs(jacobian), 0.0) @ np.abs(params))
+
+
+def _relative(change: Array, magnitude: Array) -> float:
+    return float(np.max(np.abs(change) / np.where(magnitude > 0, magnitude, np.inf)))
+
+
+class FiniteDifferences:
+    """Differentiates like functions, and keeps the step sizes that it finds for the next call."""
+
+    _func: Function
+
+    def __init__(self) -> None:
+        self._steps: Array | None = None
+        self._last: Array | None = None
+
+    def rough(self, func: Function, params: Array, value: Array, size: Array) -> Array:
+        """A Jacobian good enough for a Newton step."""
+        # A later stage of a stack may be undefined while an earlier one is being solved.
+        defined = np.isfinite(value)
+        self._func = lambda moved: np.where(defined, func(moved), 0.0)
+        value, size = np.where(defined, value, 0.0), np.where(defined, size, 0.0)
+        jacobian, steps, magnitude = self._forward(params, value, size)
+        if (
+            jacobian.any(axis=0).all()
+            and _condition(jacobian * steps, magnitude) > _ILL_CONDITIONED
+        ):
+            return self._refine(params, steps, magnitude).jacobian
+        return jacobian
+
+    def accurate(self, func: Function, params: Array, value: Array, size: Array) -> Differenced:
+        """A Jacobian by Richardson extrapolation, with estimates of its errors."""
+        self._func = func
+        return self._refine(params, *self._forward(params, value, size)[1:])
+
+    def _forward(self, params: Array, value: Array, size: Array) -> tuple[Array, Array, Array]:
+        if self._steps is None or self._last is None:
+            self._steps = 1e-6 * np.where(params == 0, 1.0, np.abs(params))
+            self._last = np.zeros((len(value), len(params)))
+            for j in np.flatnonzero(params).tolist():
+                self._last[:, j] = self._shift(params, value, j, self._steps[j])[1] / self._steps[j]
+        magnitude = magnitudes(size, self._last, params)
+        for _ in range(4):
+            jacobian = np.empty_like(self._last)
+            for j in range(len(params)):
+                self._steps[j], jacobian[:, j] = self._search(
+                    params, value, j, self._steps[j], magnitude
+                )
+            self._last = jacobian
+            # The yardstick came from the last Jacobian, which may have been far from here.
+            assumed, magnitude = magnitude, magnitudes(size, jacobian, params)
+            if (assumed <= 100 * magnitude).all():
+                break
+        return jacobian, self._steps.copy(), assumed
+
+    def _shift(self, params: Array, value: Array, j: int, step: float) -> tuple[float, Array]:
+        moved = params.copy()
+        moved[j] += step
+        return moved[j] - params[j], self._func(moved) - value
+
+    def _search(
+        self, params: Array, value: Array, j: int, step: float, magnitude: Array
+    ) -> tuple[float, Array]:
+        """A step for one parameter that changes the equations a little, and the slope over it."""
+        too_small, too_large = 64 * _EPS * abs(params[j]), np.inf
+        step = first = max(step, 2 * too_small)
+        best = (step, np.full(len(value), np.nan))
+        for _ in range(24):
+            taken, change = self._shift(params, value, j, step)
+            if (
+                not np.isfinite(change).all() and np.isnan(best[1]).all()
+            ):  # at the edge of the domain
+                taken, change = self._shift(params, value, j, -step)
+            ratio = _relative(change, magnitude) / _ROUGH_CHANGE
+            if 0.03 < ratio < 30 or (ratio == 0 and change.any()):
+                return step / (ratio or 1.0), change / taken
+            if ratio < 1:
+                too_small, best = step, (step if ratio else first, change / taken)
+                step *= min(1 / ratio, 1e6) if ratio else 1e6
+            else:
+                too_large = step
+                if np.isnan(best[1]).all():
+                    best = (step, change / taken)
+                step /= min(ratio, 1e6) if np.isfinite(ratio) else 1e3
+            if too_large < 8 * too_small or step > 1e40 * first:
+                break
+            if not too_small < step < too_large:
+                step = np.sqrt(too_small * too_large)
+        return best
+
+    def _refine(self, params: Array, steps: Array, magnitude: Array) -> Differenced:
+        steps = steps * (_ACCURATE_CHANGE / _ROUGH_CHANGE)
+        columns = [self._extrapolate(params, axis, magnitude) for axis in np.diag(steps)]
+        slopes, errors, used = (np.column_stack(part) for part in zip(*columns))
+        used = used[0]
+        plain = Differenced(slopes / steps, np.diag(steps * used), errors * used)
+        if not _ILL_CONDITIONED < _condition(slopes, magnitude) < np.inf:
+            return plain
+        # Inverting would magnify the errors, so take long steps along the weak directions.
+        _, singular, rotation = np.linalg.svd(_normalised(slopes, magnitude), full_matrices=False)
+        stretch = np.sqrt(singular[0] / np.maximum(singular, 1e-12 * singular[0]))
+        mixing = rotation.T * stretch
+        new_slopes, new_errors = slopes @ mixing, errors @ np.abs(mixing)
+        new_used = np.full(len(steps), used.min()) / stretch
+        for j, direction in enumerate(mixing.T * steps):
+            slope, error, share = self._extrapolate(params, direction, magnitude)
+            if _relative(error, magnitude) < _relative(new_errors[:, j], magnitude):
+                new_slopes[:, j], new_errors[:, j], new_used[j] = slope, error, share
+        jacobian = (new_slopes / stretch) @ rotation / steps
+        return Differenced(jacobian, steps[:, None] * mixing * new_used, new_errors * new_used)
+
+    def _extrapolate(
+        self, params: Array, direction: Array, magnitude: Array
+    ) -> tuple[Array, Array, float]:
+        """Ridders' method: the slope along `direction`, its error, and the last share used."""
+        best = np.full(len(magnitude), np.nan)
+        error = np.full(len(magnitude), np.inf)
+        previous: list[Array] = []
+        lead = np.argmax(np.abs(direction) / (np.abs(params) + np.abs(direction) + 1e-300))
+        share = _SHRINK
+        for _ in range(14):
+            share /= _SHRINK
+            high, low = params + share * direction, params - share * direction
+            # Divide by the step as it was rounded, not as it was meant.
+            width = (high[lead] - low[lead]) / direction[lead]
+            if np.count_nonzero(direction) > 1:
+                width = 2 * share
+            row = [(self._func(high) - self._func(low)) / width]
+            if not np.isfinite(row[0]).all():
+                previous, share = [], share / _SHRINK
+                continue
+            rounding = _EPS * magnitude / share
+            for order, coarser in enumerate(previous[:4], start=1):
+                row.append(row[-1] + (row[-1] - coarser) / (_SHRINK ** (2 * order) - 1))
+                estimate = np.maximum(np.abs(row[-1] - row[-2]), rounding)
+                if order == 1:
+                    estimate = np.maximum(estimate, np.abs(row[-1] - coarser))
+                better = estimate < error
+                best, error = np.where(better, row[-1], best), np.where(better, estimate, error)
+            enough = max(1e-10 * _relative(row[0], magnitude), 30 * _EPS / share)
+            if previous and _relative(error, magnitude) <= enough:
+                break
+            previous = row
+        return best, error, share
+
+
+def _normalised(slopes: Array, magnitude: Array) -> Array:
+    yardstick = np.maximum(magnitude, np.abs(slopes).max(axis=1))
+    return slopes / np.where(yardstick > 0, yardstick, 1.0)[:, None]
+
+
+def _condition(slopes: Array, magnitude: Array) -> float:
+    if not np.isfinite(slopes).all() or not slopes.any():
+        return np.inf
+    singular = np.linalg.svd(_normalised(slopes, magnitude), compute_uv=False)
+    return singular[0] / max(singular[-1], 1e-20 * singular[0])
+
+
+def along_directions(func: Function, params: Array, directions: Array) -> Array:
+    """Central differences of an array function over given steps, as a derivative (*shape, k)."""
+    slopes = np.stack([(func(params + d) - func(params - d)) / 2 for d in directions.T], axis=-1)
+    lengths = np.abs(directions).max(axis=1)
+    return slopes @ (np.linalg.inv(directions / lengths[:, None]) / lengths)
+
+
+def disagreement(
+    func: Function, params: Array, value: Array, size: Array, jacobian: Array
+) -> Array:
+    """Flag the equations whose row of `jacobian` a directional difference contradicts."""
+    magnitude = magnitudes(size, jacobian, params)
+    sensitivity = (np.abs(jacobian) / np.where(magnitude > 0, magnitude, np.inf)[:, None]).max(0)
+    fallback = np.where(params == 0, 1.0, np.abs(params))
+    reach = np.where(sensitivity > 0, 1 / np.where(sensitivity > 0, sensitivity, 1.0), fallback)
+    reach = np.where(params == 0, np.minimum(reach, 1.0), reach)
+    # Irregular weights, so that errors in two columns cannot cancel.
+    direction = reach * (1 + (np.arange(1, len(params) + 1) * 0.6180339887) % 1)
+    wrong = np.ones(len(value), dtype=bool)
+    # One evaluation nearly always settles it; the others allow for curvature, kinks and noise.
+    for length, central in ((1e-7, False), (1e-5, True), (1e-8, True), (1e-3, True)):
+        high = params + length * direction
+        low = params - length * direction if central else params
+        change = func(high) - (func(low) if central else value)
+        slack = 2e-5 * (np.abs(jacobian) @ (high - low)) + 1e3 * _EPS * magnitude
+        wrong &= ~(np.abs(change - jacobian @ (high - low)) <= slack)
+        if not wrong.any():
+            break
+    return wrong
