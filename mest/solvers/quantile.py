@@ -1,0 +1,54 @@
+"""The exact minimiser of the check loss, by linear programming."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from mest._typing import Array
+from mest.exceptions import ConvergenceError
+
+
+def _linear_programme(x: Array, y: Array, weights: Array, balance: Array) -> Array | None:
+    """The multipliers of: maximise yᵀa subject to xᵀa = balance and 0 ≤ a ≤ weights."""
+    from scipy.optimize import linprog
+
+    bounds = np.column_stack([np.zeros(len(y)), weights])
+    result = linprog(
+        -y, A_eq=x.T, b_eq=balance, bounds=bounds, method="highs-ds", options={"presolve": False}
+    )
+    return -result.eqlin.marginals if result.success else None
+
+
+def _solve(x: Array, y: Array, weights: Array, q: float) -> Array | None:
+    n, k = x.shape
+    balance = (1 - q) * (weights @ x)
+    size = int(2 * np.sqrt(k) * n ** (2 / 3))
+    # Portnoy and Koenker (1997): the side of most rows is clear from a fit to a few of them.
+    every = n // size
+    pilot = _solve(x[::every], y[::every], weights[::every], q) if every >= 3 else None
+    if pilot is not None:
+        residuals = y - x @ pilot
+        order = np.argsort(np.abs(residuals) / np.maximum(np.linalg.norm(x, axis=1), 1e-12))
+        while size < n / 2:
+            near, above = order[:size], residuals > 0
+            above[near] = False
+            beta = _linear_programme(
+                x[near], y[near], weights[near], balance - (weights * above) @ x
+            )
+            if beta is not None and ((y - x @ beta) * residuals >= 0)[order[size:]].all():
+                return beta
+            size *= 2
+    return _linear_programme(x, y, weights, balance)
+
+
+def fit_quantile(exog: Array, endog: Array, weights: Array, q: float) -> Array:
+    # The solver's tolerances are absolute, so it gets an orthogonal design and unit residuals.
+    basis, triangle = np.linalg.qr(exog)
+    root_n = np.sqrt(len(endog))
+    centre = basis.T @ endog
+    residuals = endog - basis @ centre
+    spread = float(np.median(np.abs(residuals)) or np.abs(residuals).max() or 1.0)
+    shift = _solve(basis * root_n, residuals / spread, weights / weights.mean(), q)
+    if shift is None:
+        raise ConvergenceError("The linear programme of the quantile regression was not solved.")
+    return np.linalg.solve(triangle, centre + shift * root_n * spread)

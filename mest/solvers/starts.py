@@ -1,0 +1,37 @@
+"""Start values for equations that come without any."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from mest._typing import Array
+
+
+def candidate_starts(k: int) -> Iterator[Array]:
+    """Plain guesses, simplest first. Zeros fail for a logarithm, a ratio or ordered cut points."""
+    yield np.zeros(k)
+    for value in (1.0, 0.5, 0.01):
+        yield np.full(k, value)
+    yield np.arange(1, k + 1) / (k + 1)
+    # Ones overflow where a covariate is large, so try them only where scale parameters sit.
+    for count in range(1, min(k, 4)):
+        yield 0.5 * (np.arange(k) >= k - count)
+    if k > 1:
+        yield from 0.5 * np.eye(k)
+    for value in (-0.5, 2.0, 10.0, -10.0, 1e3, -1e3, 1e6):
+        yield np.full(k, value)
+    rng = np.random.default_rng(0)
+    for _ in range(20):
+        yield rng.normal(size=k) * rng.integers(2, size=k)
+
+
+def simplify(start: Array, usable: Callable[[Array], bool]) -> Array:
+    """Zero the entries that need not be anything else: zero suits a coefficient in any units."""
+    for j in np.flatnonzero(start):
+        simpler = start.copy()
+        simpler[j] = 0.0
+        if usable(simpler):
+            start = simpler
+    return start
