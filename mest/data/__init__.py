@@ -1,0 +1,1 @@
+"""Rows, units, weights, missing values and formulas: the one way in for data."""

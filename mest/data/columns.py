@@ -1,0 +1,233 @@
+"""Turn a column, however it is stored, into floats or labels."""
+
+from __future__ import annotations
+
+import decimal
+import numbers
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mest._typing import Array
+from mest.exceptions import DataError, did_you_mean, listing, warn
+
+_NUMBER_TYPES = (numbers.Real, decimal.Decimal, np.bool_)
+_NUMBER_AS_TEXT = re.compile(
+    r"\s*[-+−<>(]?\s*[$€£¥]?\s*[-+−]?[.,]?\d[\d.,'’\s]*([eE][-+]?\d+)?\s*[%€$)]?\s*"
+)
+_MISSING_AS_TEXT = frozenset(
+    {"", ".", "..", "-", "--", "?", "na", "n/a", "#n/a", "n.a.", "nan", "null", "none", "missing"}
+)
+
+
+def any_in_row(flags: Any) -> Array:
+    """Which rows of a vector or table hold a true flag."""
+    flags = np.asarray(flags)
+    return flags if flags.ndim == 1 else np.asarray(flags.reshape(len(flags), -1).any(axis=1))
+
+
+def is_dask(data: Any) -> bool:
+    return hasattr(data, "__dask_graph__")
+
+
+def to_pandas(values: Any) -> Any:
+    """Convert polars and Arrow objects; anything else is returned as it is."""
+    library = type(values).__module__.partition(".")[0]
+    if library == "polars":
+        values = values.collect() if hasattr(values, "collect") else values
+        try:
+            return values.to_pandas()
+        except ImportError:  # polars converts through pyarrow, which it does not require
+            if hasattr(values, "columns"):
+                return pd.DataFrame(values.to_dict(as_series=False))
+            return pd.Series(values.to_list(), name=values.name)
+    if library == "pyarrow":
+        return values.to_pandas()
+    if is_dask(values):
+        raise DataError(
+            "Dask data can be given only to from_formula or FunctionModel. "
+            "Use one of them, or call .compute() first."
+        )
+    return values
+
+
+def as_frame(data: Any) -> pd.DataFrame:
+    """A DataFrame that later edits of `data` do not reach."""
+    data = to_pandas(data)
+    if isinstance(data, pd.DataFrame):
+        return data.copy(deep=int(pd.__version__.partition(".")[0]) < 3)
+    if isinstance(data, Mapping):
+        lengths = {name: len(column) for name, column in data.items() if np.ndim(column)}
+        if len(set(lengths.values())) > 1:
+            raise DataError(f"The columns of data have unequal lengths: {lengths}.")
+        indexes = [c.index for c in data.values() if isinstance(c, pd.Series)]
+        if any(not index.equals(indexes[0]) for index in indexes):
+            raise DataError("The indexes of the Series in data disagree. Align them first.")
+        return pd.DataFrame(dict(data), index=None if lengths else [0])
+    if isinstance(data, pd.Series):
+        return data.to_frame().copy()
+    if getattr(getattr(data, "dtype", None), "names", None):
+        return pd.DataFrame(data).copy()
+    raise DataError(f"data must be a DataFrame or a dict of columns, not {type(data).__name__}.")
+
+
+def get_column(frame: pd.DataFrame, name: Any) -> pd.Series:
+    if name not in frame.columns:
+        raise DataError(f"The data have no column {name!r}.{did_you_mean(name, frame.columns)}")
+    column = frame[name]
+    if column.ndim > 1:
+        raise DataError(f"The data have several columns called {name!r}. Rename or drop one.")
+    return column
+
+
+def holds_numbers(column: pd.Series) -> bool:
+    if column.dtype != object:
+        kind = getattr(column.dtype, "type", object)
+        return column.dtype.kind in "biuf" or kind is decimal.Decimal
+    kinds = set(map(type, column.dropna()))
+    return all(issubclass(kind, _NUMBER_TYPES) for kind in kinds)
+
+
+def holds_booleans(column: pd.Series) -> bool:
+    if column.dtype == object:
+        return pd.api.types.infer_dtype(column.dropna()) == "boolean"
+    return column.dtype.kind == "b"
+
+
+def number_read_as_text(labels: pd.Series) -> Any:
+    """The most telling value if the column is numbers that were read as text, else None."""
+    counts = labels.value_counts()
+    counts = counts[counts > 0]
+    text = [str(value) for value in counts.index]
+    numeric = np.array([bool(_NUMBER_AS_TEXT.fullmatch(value)) for value in text], dtype=bool)
+    blank = np.array([value.strip().casefold() in _MISSING_AS_TEXT for value in text], dtype=bool)
+    # A few stray notes ("refused") do not make a column of numbers categorical.
+    others = ~numeric & ~blank
+    if not numeric.any() or numeric.sum() < 4 * others.sum():
+        return None
+    unreadable = pd.to_numeric(pd.Series(text, dtype=object), errors="coerce").isna().to_numpy()
+    return counts.index[np.argmax(unreadable)]
+
+
+def refuse_text(name: str, value: Any, advice: str = "") -> DataError:
+    return DataError(
+        f"{name} holds text such as {value!r} where numbers are needed. Convert it with "
+        "pandas.to_numeric, or read the file with the right decimal=, thousands= and "
+        f"na_values=.{advice}"
+    )
+
+
+def _column_to_floats(column: pd.Series, name: str) -> Array:
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        column = column.astype(object)
+    if holds_numbers(column):
+        if column.dtype == object:
+            column = column.where(column.notna(), np.nan)
+        return column.to_numpy(dtype=float, na_value=np.nan, copy=True)
+    present = column.dropna()
+    if not len(present):
+        return np.full(len(column), np.nan)
+    if any(isinstance(value, str) for value in present):
+        telling = number_read_as_text(present)
+        first = next(value for value in present if isinstance(value, str))
+        raise refuse_text(name, first if telling is None else telling)
+    raise DataError(
+        f"{name} holds values such as {present.iloc[0]!r}, which are not real numbers. "
+        "Convert it first, for example dates to elapsed days."
+    )
+
+
+def as_floats(values: Any, name: str) -> Array:
+    """A new float64 array with NaN for whatever is missing."""
+    values = to_pandas(values)
+    if isinstance(values, pd.DataFrame):
+        floats = np.empty(values.shape, order="F")
+        for j, label in enumerate(values.columns):
+            floats[:, j] = _column_to_floats(values.iloc[:, j], f"Column {label!r} of {name}")
+        return floats
+    if isinstance(values, pd.Series | pd.Index | pd.api.extensions.ExtensionArray):
+        label = getattr(values, "name", None)
+        return _column_to_floats(
+            pd.Series(values), name if label is None else f"{name} ({label!r})"
+        )
+    if isinstance(values, np.ma.MaskedArray):
+        return np.where(np.ma.getmaskarray(values), np.nan, as_floats(values.data, name))
+    if hasattr(values, "toarray"):
+        raise DataError(f"{name} is a sparse matrix. Convert it with .toarray().")
+    try:
+        array = np.asarray(values)
+    except ValueError as error:
+        raise DataError(f"The rows of {name} have unequal lengths.") from error
+    if array.dtype.kind in "biuf":
+        return array.astype(float)
+    flat = np.asarray(values, dtype=object) if array.dtype.kind in "US" else array
+    return _column_to_floats(pd.Series(flat.ravel()), name).reshape(array.shape)
+
+
+def plain_column(column: pd.Series) -> pd.Series:
+    """Numbers as float64 or int64, so that `x**2` cannot overflow a small type."""
+    if column.dtype in (np.float64, np.int64, np.bool_) or not holds_numbers(column):
+        return column
+    if holds_booleans(column):
+        return column.astype("boolean" if column.isna().any() else bool)
+    floats = as_floats(column, "the column")
+    if column.dtype.kind in "iu" and not np.isnan(floats).any():
+        return column.astype(np.int64)
+    return pd.Series(floats, index=column.index, name=column.name)
+
+
+def as_labels(values: Any, name: str) -> pd.Series:
+    """One label for each row, by position. The rows of a table become tuples."""
+    values = to_pandas(values)
+    if isinstance(values, np.ndarray) and values.ndim == 2:
+        values = pd.DataFrame(values)
+    if isinstance(values, pd.DataFrame):
+        if values.shape[1] == 1:
+            return values.iloc[:, 0].reset_index(drop=True)
+        tuples = pd.Series(list(values.itertuples(index=False, name=None)), dtype=object)
+        return tuples.where(values.notna().all(axis=1).to_numpy(), None)
+    if isinstance(values, pd.MultiIndex):
+        return as_labels(values.to_frame(), name)
+    if isinstance(values, str) or not hasattr(values, "__len__"):
+        raise DataError(
+            f"{name} must have one label for each row, not {values!r}. "
+            "A column name works only with from_formula."
+        )
+    return pd.Series(values).reset_index(drop=True)
+
+
+def sorted_labels(labels: Any) -> list[Any]:
+    try:
+        return sorted(labels)
+    except TypeError:
+        return sorted(labels, key=lambda label: (type(label).__name__, str(label)))
+
+
+def factorize(labels: pd.Series) -> tuple[Array, pd.Index]:
+    """Codes into the distinct labels in their natural order, with -1 for a missing label."""
+    try:
+        codes, distinct = pd.factorize(labels, sort=True)
+    except TypeError:
+        distinct = pd.Index(sorted_labels(set(labels.dropna())), dtype=object, tupleize_cols=False)
+        codes = distinct.get_indexer(labels)
+    if isinstance(distinct, pd.CategoricalIndex):
+        distinct = distinct.astype(distinct.categories.dtype)
+    return codes, distinct
+
+
+def warn_about_near_duplicates(labels: Any, name: str) -> None:
+    if getattr(labels, "dtype", np.dtype(object)).kind in "biufmM":
+        return
+    spellings: dict[str, list[Any]] = {}
+    for label in labels:
+        spellings.setdefault(str(label).strip().casefold(), []).append(label)
+    clashes = [variants for variants in spellings.values() if len(variants) > 1]
+    if clashes:
+        warn(
+            f"{name} has labels that differ only by case, outer spaces or type, such as "
+            f"{listing(clashes[0])}. They are kept apart; if they mean the same, clean them "
+            "with .str.strip().str.lower()."
+        )

@@ -1,0 +1,330 @@
+"""One expression of a formula, such as `np.log(x)` or `C(g, Sum)`, and what it learnt."""
+
+from __future__ import annotations
+
+import ast
+import builtins
+import importlib
+import re
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mest._typing import Array
+from mest.data.columns import (
+    any_in_row,
+    as_floats,
+    factorize,
+    get_column,
+    holds_booleans,
+    holds_numbers,
+    number_read_as_text,
+    plain_column,
+    refuse_text,
+)
+from mest.exceptions import DataError, did_you_mean, listing
+
+_TESTS_FOR_GAPS = re.compile(r"isna|isnull|notna|notnull|isfinite|fillna|nan_to_num")
+
+
+@dataclass
+class Evaluated:
+    """A factor on some rows: `numbers` (n, columns), or `codes` into `levels` (-1 if missing)."""
+
+    numbers: Array | None = None
+    codes: Array | None = None
+    levels: list[Any] = field(default_factory=list)
+    contrast: Any = None
+    levels_are_fixed: bool = False
+
+    def missing(self) -> Array:
+        if self.numbers is not None:
+            return any_in_row(np.isnan(self.numbers))
+        assert self.codes is not None
+        return self.codes < 0
+
+    def take(self, rows: Array) -> Evaluated:
+        if self.numbers is not None:
+            return Evaluated(self.numbers[rows])
+        assert self.codes is not None
+        return Evaluated(None, self.codes[rows], self.levels, self.contrast, self.levels_are_fixed)
+
+    def labels(self) -> list[Any]:
+        assert self.codes is not None
+        return [self.levels[code] if code >= 0 else None for code in self.codes]
+
+    def used_levels(self) -> list[Any]:
+        assert self.codes is not None
+        if self.levels_are_fixed:
+            return self.levels
+        used = np.bincount(self.codes[self.codes >= 0], minlength=len(self.levels))
+        return [level for level, count in zip(self.levels, used) if count]
+
+    def recode(self, levels: list[Any], name: str) -> Array:
+        """Codes into `levels`, which must hold every value."""
+        assert self.codes is not None
+        position = {level: i for i, level in enumerate(levels)}
+        mapping = np.array([position.get(level, -2) for level in self.levels] + [-1])
+        codes = mapping[self.codes]
+        if (codes == -2).any():
+            unseen = [self.levels[i] for i in np.unique(self.codes[codes == -2])]
+            raise DataError(
+                f"{name} has the level {listing(unseen)}, which the model was not fitted to. "
+                f"Its levels are {listing(levels)}."
+            )
+        return codes
+
+
+@dataclass
+class _Categorical:
+    """What `C(...)` returns."""
+
+    data: Any
+    contrast: Any = None
+    levels: Any = None
+
+    def __post_init__(self) -> None:
+        if isinstance(self.data, _Categorical):
+            inner, self.data = self.data, self.data.data
+            self.contrast = inner.contrast if self.contrast is None else self.contrast
+            self.levels = inner.levels if self.levels is None else self.levels
+
+
+def _formula_functions() -> dict[str, Any]:
+    import patsy.builtins
+
+    functions = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
+    return {**functions, "C": _Categorical, "np": np, "pd": pd}
+
+
+class _Binder(ast.NodeTransformer):
+    """Settles what each name in an expression means, and rewrites it as a slot.
+
+    A name that is called is never a column or a number, so data called `C` or `I` do no harm.
+    """
+
+    def __init__(self, factor: Factor, columns: Any, namespace: Mapping[str, Any]) -> None:
+        self._factor, self._columns, self._namespace = factor, columns, namespace
+        self._functions = _formula_functions()
+        self._local: set[str] = set()
+
+    def bind(self, tree: ast.AST) -> ast.AST:
+        for node in ast.walk(tree):
+            if isinstance(node, ast.arg):
+                self._local.add(node.arg)
+            elif isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):
+                self._local.add(node.id)
+        return self.visit(tree)
+
+    def _slot(self, table: dict[str, Any], value: Any) -> ast.Name:
+        factor = self._factor
+        name = f"_slot{len(factor.columns) + len(factor.objects) + len(factor.transforms)}"
+        table[name] = value
+        return ast.Name(name, ast.Load())
+
+    def _lookup(self, name: str, called: bool) -> Any:
+        if name != "C" or not called:
+            value = self._namespace.get(name, self)
+            if value is not self and (callable(value) or not called):
+                return value
+        for table in (
+            self._functions,
+            vars(builtins) if called or name in ("int", "float", "str", "bool") else {},
+        ):
+            if name in table:
+                return table[name]
+        kind, known = ("function", self._functions) if called else ("column", self._columns)
+        raise DataError(
+            f"The formula uses {name!r}, but there is no such {kind}.{did_you_mean(name, known)}"
+        )
+
+    def _variable(self, name: str) -> ast.Name:
+        if name in self._columns:
+            return self._slot(self._factor.columns, name)
+        return self._slot(self._factor.objects, self._lookup(name, called=False))
+
+    def visit_Name(self, node: ast.Name) -> ast.AST:
+        if node.id in self._local:
+            return node
+        # Python normalises identifiers, so "µg" in a formula arrives with a Greek mu.
+        spellings = (c for c in self._columns if isinstance(c, str) and c.isidentifier())
+        matches = (
+            []
+            if node.id in self._columns or node.id.isascii()
+            else [c for c in spellings if ast.unparse(ast.parse(c)) == node.id]
+        )
+        return self._variable(matches[0] if matches else node.id)
+
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        if not isinstance(node.func, ast.Name) or node.func.id in self._local:
+            return self.generic_visit(node)
+        name = node.func.id
+        if name == "Q" and len(node.args) == 1 and isinstance(node.args[0], ast.Constant):
+            return self._variable(node.args[0].value)  # type: ignore[arg-type]
+        # Arguments first, so that an inner transform has learnt before an outer one does.
+        node.args = [self.visit(argument) for argument in node.args]
+        node.keywords = [self.visit(keyword) for keyword in node.keywords]
+        function = self._lookup(name, called=True)
+        stateful = getattr(function, "__patsy_stateful_transform__", None)
+        if stateful is None:
+            node.func = self._slot(self._factor.objects, function)
+        else:
+            node.func = self._slot(self._factor.transforms, stateful())
+        return node
+
+
+class _Learnt(Exception):
+    """Ends an evaluation once the transform that is learning has seen its arguments."""
+
+
+class Factor:
+    """An expression bound to columns, other objects and stateful transforms such as `bs`."""
+
+    def __init__(self, name: str, columns: Any, namespace: Mapping[str, Any]) -> None:
+        self.name, self._width = name, 1
+        self.columns: dict[str, Any] = {}
+        self.objects: dict[str, Any] = {}
+        self.transforms: dict[str, Any] = {}
+        try:
+            tree = ast.parse(name, mode="eval")
+        except SyntaxError as error:
+            raise DataError(
+                f"{name!r} in the formula is not an expression. "
+                "Write a column name with spaces or symbols as Q('the name')."
+            ) from error
+        self._code = ast.unparse(_Binder(self, columns, namespace).bind(tree))
+
+    def __getstate__(self) -> dict[str, Any]:
+        modules = {s: o.__name__ for s, o in self.objects.items() if isinstance(o, ModuleType)}
+        objects = {s: o for s, o in self.objects.items() if s not in modules}
+        # patsy's transforms refuse to be pickled, though their state is plain.
+        transforms = {slot: (type(state), vars(state)) for slot, state in self.transforms.items()}
+        return {**vars(self), "objects": objects, "modules": modules, "transforms": transforms}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        modules = state.pop("modules")
+        vars(self).update(state, transforms={})
+        for slot, (kind, learnt) in state["transforms"].items():
+            self.transforms[slot] = object.__new__(kind)
+            vars(self.transforms[slot]).update(learnt)
+        self.objects.update({slot: importlib.import_module(name) for slot, name in modules.items()})
+
+    def _run(self, frame: pd.DataFrame, overrides: dict[str, Callable[..., Any]]) -> Any:
+        scope = {slot: plain_column(get_column(frame, name)) for slot, name in self.columns.items()}
+        transforms = {slot: state.transform for slot, state in self.transforms.items()}
+        try:
+            with np.errstate(all="ignore"):
+                return eval(self._code, {**self.objects, **scope, **transforms, **overrides})
+        except (_Learnt, DataError):
+            raise
+        except Exception as error:
+            for slot, column in scope.items():
+                if not holds_numbers(column) and (text := number_read_as_text(column)) is not None:
+                    raise refuse_text(f"Column {self.columns[slot]!r}", text) from error
+            raise DataError(f"Could not evaluate {self.name!r} in the formula: {error}") from error
+
+    def _complete(self, frame: pd.DataFrame) -> Array:
+        """A transform that learns from a column must not see its gaps."""
+        return frame[list(set(self.columns.values()))].notna().all(axis=1).to_numpy()
+
+    def learn_chunk(self, slot: str, frame: pd.DataFrame) -> None:
+        def memorize(*args: Any, **kwargs: Any) -> None:
+            self.transforms[slot].memorize_chunk(*args, **kwargs)
+            raise _Learnt
+
+        frame = frame[self._complete(frame)]
+        try:
+            if len(frame):
+                self._run(frame, {slot: memorize})
+        except _Learnt:
+            pass
+
+    def finish_learning(self, slot: str) -> None:
+        try:
+            self.transforms[slot].memorize_finish()
+        except Exception as error:
+            raise DataError(f"Could not evaluate {self.name!r} in the formula: {error}") from error
+
+    def learn(self, chunks: Callable[[], Iterator[pd.DataFrame]]) -> None:
+        for slot in self.transforms:
+            for chunk in chunks():
+                self.learn_chunk(slot, chunk)
+            self.finish_learning(slot)
+
+    def evaluate(self, frame: pd.DataFrame, categorical: bool | None = None) -> Evaluated:
+        """Evaluate on every row. `categorical` is known once the design has been settled."""
+        if self.transforms and not (complete := self._complete(frame)).all():
+            if not complete.any():
+                nothing = np.full((len(frame), self._width), np.nan)
+                return (
+                    Evaluated(codes=np.full(len(frame), -1)) if categorical else Evaluated(nothing)
+                )
+            part = self.evaluate(frame[complete], categorical).take(np.cumsum(complete) - 1)
+            if part.numbers is not None:
+                part.numbers[~complete] = np.nan
+            elif part.codes is not None:
+                part.codes[~complete] = -1
+            return part
+        value = self._run(frame, {})
+        declared = isinstance(value, _Categorical)
+        box = _Categorical(value)
+        data = box.data
+        if np.ndim(data) not in (1, 2) or len(data) != len(frame):
+            raise DataError(
+                f"{self.name!r} in the formula does not give one value for each of the "
+                f"{len(frame):,} rows.{did_you_mean(self.name, frame.columns)}"
+            )
+        if np.ndim(data) == 2:
+            self._width = np.shape(data)[1]
+            return Evaluated(as_floats(data, repr(self.name)))
+        column = pd.Series(data)
+        is_boolean = holds_booleans(column) and column.notna().any()
+        if categorical is None:
+            categorical = declared or is_boolean or not holds_numbers(column)
+            if categorical and not declared and not is_boolean:
+                self._refuse_unintended_levels(column)
+        if not categorical:
+            return Evaluated(as_floats(column.rename(None), repr(self.name))[:, None])
+        if is_boolean:
+            codes = np.nan_to_num(as_floats(column, self.name), nan=-1).astype(int)
+            # `x > 0` is False where x is missing, which would put the row in a level.
+            if not _TESTS_FOR_GAPS.search(self.name):
+                codes[~self._complete(frame)] = -1
+            found = Evaluated(None, codes, [False, True], box.contrast)
+        elif isinstance(column.dtype, pd.CategoricalDtype):
+            found = Evaluated(
+                None, column.cat.codes.to_numpy(int), column.cat.categories.tolist(), box.contrast
+            )
+        else:
+            codes, levels = factorize(self._with_original_type(frame, column))
+            found = Evaluated(None, codes, levels.tolist(), box.contrast)
+        if box.levels is None:
+            return found
+        fixed = list(box.levels)
+        return Evaluated(None, found.recode(fixed, self.name), fixed, box.contrast, True)
+
+    def _with_original_type(self, frame: pd.DataFrame, column: pd.Series) -> pd.Series:
+        """Whole numbers were widened for arithmetic, but as levels they read `1`, not `1.0`."""
+        if column.dtype.kind == "f" and column.name in self.columns.values():
+            is_whole = frame[column.name].dtype.kind in "iu" or (
+                pd.api.types.infer_dtype(frame[column.name]) == "integer"
+            )
+            if is_whole and (column.dropna() % 1 == 0).all():
+                return column.astype("Int64")
+        return column
+
+    def _refuse_unintended_levels(self, column: pd.Series) -> None:
+        advice = f" If its values are categories, write C({self.name})."
+        if column.dtype.kind in "mMc":
+            raise DataError(
+                f"Column {self.name!r} holds {column.dtype} values. Convert it to numbers, "
+                f"for example dates to elapsed days.{advice}"
+            )
+        if not isinstance(column.dtype, pd.CategoricalDtype):
+            text = number_read_as_text(column)
+            if text is not None:
+                raise refuse_text(f"Column {self.name!r}", text, advice)

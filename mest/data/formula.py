@@ -1,0 +1,227 @@
+"""From formulas and a DataFrame to the complete rows of a model's arrays."""
+
+from __future__ import annotations
+
+from collections import ChainMap
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mest.data.columns import any_in_row, as_floats, as_labels, warn_about_near_duplicates
+from mest.data.design import Coding, Design, settle
+from mest.data.factors import Evaluated, Factor
+from mest.data.inputs import check_weights
+from mest.data.rows import Rows, take_rows
+from mest.exceptions import DataError, caller_frame, check_option, listing
+
+Terms = list[list[str]]
+
+
+def caller_namespace(eval_env: int | Mapping[str, Any] = 0) -> Mapping[str, Any]:
+    """The names that a formula may use besides columns: those of the code that called mest."""
+    if isinstance(eval_env, Mapping):
+        return eval_env
+    frame = caller_frame()[0]
+    for _ in range(eval_env):
+        frame = frame.f_back or frame
+    return {} if eval_env < 0 else ChainMap(dict(frame.f_locals), frame.f_globals)
+
+
+def parse(formula: str) -> tuple[Terms, Terms]:
+    """The terms on each side, each as the code of its factors. The intercept has none."""
+    import patsy
+
+    if not isinstance(formula, str):
+        raise DataError(
+            f"A formula must be a string such as 'y ~ x', not {type(formula).__name__}."
+        )
+    try:
+        description = patsy.ModelDesc.from_formula(formula)
+    except patsy.PatsyError as error:
+        raise DataError(f"Could not read the formula: {error}") from error
+    sides = description.lhs_termlist, description.rhs_termlist
+    left, right = ([[factor.code for factor in term.factors] for term in side] for side in sides)
+    return left, right
+
+
+@dataclass
+class Formulas:
+    """Outcomes and designs, by the name of the array that each becomes, with their factors."""
+
+    outcomes: dict[str, Terms]
+    designs: dict[str, Terms]
+    factors: dict[str, Factor]
+
+    @classmethod
+    def bind(
+        cls, outcomes: dict[str, Terms], designs: dict[str, Terms], columns: Any, namespace: Any
+    ) -> Formulas:
+        for name, terms in {**outcomes, **designs}.items():
+            if not terms:
+                side = (
+                    "an outcome on the left of '~'" if name in outcomes else "a term on the right"
+                )
+                raise DataError(f"The formula needs {side}, as in 'y ~ x' or 'y ~ 1'.")
+        codes = [c for terms in (*outcomes.values(), *designs.values()) for t in terms for c in t]
+        return cls(
+            outcomes, designs, {c: Factor(c, columns, namespace) for c in dict.fromkeys(codes)}
+        )
+
+    def evaluate(self, frame: pd.DataFrame) -> dict[str, Evaluated]:
+        return {name: factor.evaluate(frame) for name, factor in self.factors.items()}
+
+    def settle(self, codings: dict[str, Coding], n: int) -> Layout:
+        for name, coding in codings.items():
+            if coding.levels is not None:
+                warn_about_near_duplicates(coding.levels, repr(name))
+        designs = {k: settle(terms, self.factors, codings, n) for k, terms in self.designs.items()}
+        return Layout(self, codings, designs)
+
+
+@dataclass
+class Layout:
+    """Formulas whose levels and columns have been settled."""
+
+    formulas: Formulas
+    codings: dict[str, Coding]
+    designs: dict[str, Design]
+
+    def tables(self, values: dict[str, Evaluated], index: pd.Index) -> dict[str, pd.DataFrame]:
+        tables = {
+            name: pd.DataFrame(self._outcome_columns(terms, values), index=index, copy=False)
+            for name, terms in self.formulas.outcomes.items()
+        }
+        for name, design in self.designs.items():
+            matrix = design.assemble(values, len(index))
+            tables[name] = pd.DataFrame(matrix, index, design.column_names, copy=False)
+        return tables
+
+    def _outcome_columns(self, terms: Terms, values: dict[str, Evaluated]) -> dict[str, Any]:
+        columns: dict[str, Any] = {}
+        for term in terms:
+            if len(term) != 1:
+                raise DataError(
+                    f"Write the outcome {':'.join(term) or '1'!r} as a column or in I()."
+                )
+            name = term[0]
+            numbers, levels = values[name].numbers, self.codings[name].levels
+            if numbers is not None and numbers.shape[1] > 1:
+                columns.update({f"{name}[{j}]": column for j, column in enumerate(numbers.T)})
+            elif numbers is not None:
+                columns[name] = numbers[:, 0]
+            elif levels is not None and all(isinstance(level, bool) for level in levels):
+                columns[name] = values[name].recode([False, True], name).astype(float)
+            elif levels is not None and not any(isinstance(level, str) for level in levels):
+                columns[name] = as_floats(levels, repr(name))[values[name].recode(levels, name)]
+            else:
+                assert levels is not None
+                raise DataError(
+                    f"The outcome {name!r} holds labels ({listing(levels)}). Say which one to "
+                    f"model, as in I({name} == {levels[-1]!r})."
+                )
+        return columns
+
+
+def coding_of(value: Evaluated) -> Coding:
+    if value.numbers is not None:
+        return Coding(value.numbers.shape[1])
+    return Coding(1, value.used_levels(), value.contrast)
+
+
+def subset_rows(frame: pd.DataFrame, subset: Any) -> Rows:
+    """The rows chosen by a boolean mask or by index labels."""
+    rows = Rows(frame.index, frame=frame)
+    if subset is not None:
+        if isinstance(subset, slice):
+            mask = np.zeros(len(frame), dtype=bool)
+            mask[frame.index.slice_indexer(subset.start, subset.stop, subset.step)] = True
+        elif pd.api.types.infer_dtype(chosen := as_labels(subset, "subset").dropna()) == "boolean":
+            mask = as_floats(rows.select(subset, "subset"), "subset") == 1
+        else:
+            unknown = chosen[~chosen.isin(frame.index)]
+            if len(unknown):
+                raise DataError(f"subset names rows that the data lack: {listing(unknown)}.")
+            if chosen.duplicated().any() and frame.index.is_unique:
+                raise DataError(
+                    "subset repeats row labels. Pass a boolean mask or distinct labels; "
+                    "to repeat rows use freq_weights."
+                )
+            mask = frame.index.isin(chosen)
+        rows = rows.keep(mask, as_missing=False)
+        rows = replace(rows, subset=rows.positions)
+    if not len(rows):
+        raise DataError("The data have no rows." if subset is None else "subset selects no rows.")
+    return rows
+
+
+def used_frame(rows: Rows) -> pd.DataFrame:
+    assert rows.frame is not None
+    return rows.frame if rows.positions is None else rows.frame.iloc[rows.positions]
+
+
+def complete_rows(
+    rows: Rows, values: dict[str, Evaluated], keywords: dict[str, Any], missing: str
+) -> tuple[Rows, dict[str, Evaluated], dict[str, Any]]:
+    """Drop the rows with a gap in any factor or keyword, and those that count zero times."""
+    check_option("missing", missing, ("raise", "drop", "none"))
+    gaps = {name: value.missing() for name, value in values.items()}
+    for name, array in keywords.items():
+        # A row without its unit is an error, not a gap, unless it is incomplete anyway.
+        if name != "groups":
+            gaps[name] = any_in_row(pd.isna(array))
+    complete = np.ones(len(rows), dtype=bool)
+    for name, gap in gaps.items() if missing != "none" else ():
+        if missing == "raise" and gap.any():
+            raise DataError(
+                f"There are missing values in {name!r}, in rows {listing(rows.index[gap])}. "
+                "Pass missing='drop' to leave such rows out."
+            )
+        complete &= ~gap
+    kept = rows.keep(complete)
+    if "freq_weights" in keywords:
+        counted = as_floats(keywords["freq_weights"], "freq_weights").ravel() != 0
+        kept, complete = kept.keep(counted[complete], as_missing=False), complete & counted
+    if complete.all():
+        return rows, values, keywords
+    values = {name: value.take(complete) for name, value in values.items()}
+    return kept, values, {name: take_rows(array, complete) for name, array in keywords.items()}
+
+
+def learning_chunks(frame: pd.DataFrame, freq_weights: Any) -> Iterator[pd.DataFrame]:
+    if freq_weights is None:
+        yield frame
+        return
+    counts = np.nan_to_num(as_floats(freq_weights, "freq_weights").ravel())
+    check_weights(counts, "freq_weights", frame.index)
+    for start in range(0, len(frame), 1024):
+        part = np.arange(start, min(start + 1024, len(frame)))
+        yield frame.iloc[np.repeat(part, counts[part].astype(int))]
+
+
+@dataclass
+class FormulaData:
+    """A model's arrays: `tables` from its formulas and `keywords` from its other arguments."""
+
+    tables: dict[str, pd.DataFrame]
+    keywords: dict[str, Any]
+    designs: dict[str, Design]
+    rows: Rows
+
+
+def build(formulas: Formulas, rows: Rows, keywords: dict[str, Any], missing: str) -> FormulaData:
+    frame = used_frame(rows)
+    keywords = {name: rows.select(values, name) for name, values in keywords.items()}
+    for factor in formulas.factors.values():
+        needed = frame[list(set(factor.columns.values()))] if factor.transforms else frame
+        factor.learn(lambda part=needed: learning_chunks(part, keywords.get("freq_weights")))  # type: ignore[misc]
+    evaluated = formulas.evaluate(frame)
+    kept, values, keywords = complete_rows(rows, evaluated, keywords, missing)
+    if not len(kept):
+        empty = [name for name, value in evaluated.items() if value.missing().all()]
+        cause = f"{listing(empty)} is missing throughout" if empty else "every row is incomplete"
+        raise DataError(f"No rows are left: {cause}.")
+    layout = formulas.settle({name: coding_of(v) for name, v in values.items()}, len(kept))
+    return FormulaData(layout.tables(values, kept.index), keywords, layout.designs, kept)

@@ -1,0 +1,136 @@
+"""Check and convert the arguments of a model's constructor."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mest._typing import Array
+from mest.data.columns import (
+    any_in_row,
+    as_floats,
+    as_labels,
+    factorize,
+    holds_numbers,
+    number_read_as_text,
+    to_pandas,
+    warn_about_near_duplicates,
+)
+from mest.data.rows import (
+    Rows,
+    common_index,
+    describe_cells,
+    incomplete_rows,
+    refuse_missing_labels,
+)
+from mest.data.units import Units
+from mest.exceptions import DataError, check_option, listing
+
+_NUMERIC = ("endog", "exog", "weights", "freq_weights")
+
+
+@dataclass
+class Inputs:
+    """Complete, read-only copies of a model's arrays."""
+
+    arrays: dict[str, Array]
+    column_names: dict[str, list[str] | None]
+    rows: Rows
+    units: Units
+    groups: Array | None
+
+
+def prepare_inputs(given: dict[str, Any], groups: Any, missing: str) -> Inputs:
+    check_option("missing", missing, ("raise", "drop", "none"))
+    given = {name: to_pandas(values) for name, values in given.items() if values is not None}
+    groups = to_pandas(groups)
+    index = common_index(given if groups is None else {**given, "groups": groups})
+    names = {name: _column_names(values) for name, values in given.items()}
+    arrays = {name: _convert(values, name) for name, values in given.items()}
+    is_labelled = any(isinstance(v, pd.Series | pd.DataFrame) for v in (*given.values(), groups))
+    rows, complete = Rows(index, is_labelled=is_labelled), None
+    for name, values in arrays.items():
+        # "none" lets psi deal with gaps in the data, but nothing can stand in for a weight.
+        if missing == "none" and not name.endswith("weights"):
+            continue
+        cells = incomplete_rows(values, name, names[name], index)
+        if cells is None:
+            continue
+        if missing != "drop":
+            raise DataError(
+                f"There are missing values in {describe_cells(cells, name, names[name], index)}. "
+                "Pass missing='drop' to leave such rows out."
+            )
+        present = ~any_in_row(cells)
+        complete = present if complete is None else complete & present
+    labels = None if groups is None else as_labels(groups, "groups")
+    if complete is not None:
+        if not complete.any():
+            raise DataError("No rows are left: every row has a missing value.")
+        rows = rows.keep(complete)
+        arrays = {name: values[complete] for name, values in arrays.items()}
+        labels = None if labels is None else labels[complete]
+    for name, values in arrays.items():
+        values.flags.writeable = False
+        if name in ("weights", "freq_weights"):
+            check_weights(values, name, rows.index)
+    units = make_units(labels, arrays.get("freq_weights"), rows.index)
+    return Inputs(
+        arrays, names, rows, units, None if labels is None else labels.to_numpy(copy=True)
+    )
+
+
+def _column_names(values: Any) -> list[str] | None:
+    if isinstance(values, pd.DataFrame):
+        return [str(label) for label in values.columns]
+    name = getattr(values, "name", None)
+    return None if name is None else [str(name)]
+
+
+def _convert(values: Any, name: str) -> Array:
+    if name not in _NUMERIC and not isinstance(values, pd.DataFrame):
+        # A model's own arrays may hold labels or dates.
+        is_vector = getattr(values, "ndim", 1) == 1 and not np.ndim(next(iter(values)))
+        if is_vector and not holds_numbers(column := pd.Series(values)):
+            categorical = isinstance(column.dtype, pd.CategoricalDtype)
+            if categorical or column.dtype.kind in "mM" or number_read_as_text(column) is None:
+                return column.to_numpy(copy=True)
+    array = as_floats(values, name)
+    if name == "exog":
+        if array.ndim > 2 or not array.size:
+            raise DataError(f"exog must be a table with columns, not of shape {array.shape}.")
+        return array[:, None] if array.ndim == 1 else array
+    if name in _NUMERIC and array.ndim == 2 and array.shape[1] == 1:
+        return array[:, 0]
+    return array
+
+
+def check_weights(weights: Array, name: str, index: pd.Index) -> None:
+    if weights.ndim != 1:
+        raise DataError(f"{name} must be one column, not of shape {weights.shape}.")
+    if (weights < 0).any():
+        raise DataError(
+            f"{name} must not be negative, but are in rows {listing(index[weights < 0])}."
+        )
+    if name == "freq_weights" and (fractional := weights != np.round(weights)).any():
+        raise DataError(
+            f"freq_weights count identical rows, but are not whole numbers in rows "
+            f"{listing(index[fractional])}. For sampling weights use weights=."
+        )
+
+
+def make_units(labels: pd.Series | None, counts: Array | None, index: pd.Index) -> Units:
+    if labels is None:
+        return Units(index, counts=counts)
+    refuse_missing_labels(labels, "groups", index)
+    codes, distinct = factorize(labels)
+    warn_about_near_duplicates(distinct, "groups")
+    if counts is not None:
+        # A unit whose rows all count zero times is not in the expanded data.
+        present = np.bincount(codes, counts) > 0
+        if not present.all():
+            return Units(distinct, codes, present.astype(float))
+    return Units(distinct, codes)

@@ -1,0 +1,64 @@
+"""Independent units and the weights of their rows."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mest._typing import Array
+from mest.exceptions import DataError, listing
+
+
+class Units:
+    """Maps rows to units. Without `codes` each row is a unit, which `counts` may repeat."""
+
+    def __init__(
+        self, labels: pd.Index, codes: Array | None = None, counts: Array | None = None
+    ) -> None:
+        self.labels = labels
+        self.codes = codes
+        self.counts = counts
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"labels": self.labels, "codes": self.codes, "counts": self.counts}
+
+    @property
+    def count(self) -> int:
+        """The number of independent units in the expanded data."""
+        return len(self) if self.counts is None else int(self.counts.sum())
+
+    @cached_property
+    def _indicator(self) -> Any:
+        assert self.codes is not None
+        return indicator(self.codes, len(self))
+
+    def sum(self, rows: Array) -> Array:
+        """Add up the rows of each unit."""
+        return rows if self.codes is None else self._indicator @ rows
+
+    def collapse(self, values: Array, name: str, advice: str = "") -> Array:
+        """One value for each unit, from values that must be constant within units."""
+        if self.codes is None:
+            return values
+        collapsed = np.empty(len(self), dtype=values.dtype)
+        collapsed[self.codes] = values
+        varying = np.unique(self.codes[collapsed[self.codes] != values])
+        if len(varying):
+            raise DataError(
+                f"{name} varies within the units {listing(self.labels[varying])}.{advice}"
+            )
+        return collapsed
+
+
+def indicator(codes: Array, count: int) -> Any:
+    """The sparse (count, n) matrix that sums rows by their code."""
+    from scipy.sparse import csc_matrix
+
+    n = len(codes)
+    return csc_matrix((np.ones(n), codes, np.arange(n + 1)), shape=(count, n))
