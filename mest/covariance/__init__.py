@@ -1,0 +1,1 @@
+"""Covariance estimators, each a short function of the sandwich components."""

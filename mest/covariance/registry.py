@@ -1,0 +1,126 @@
+"""Look up a covariance by name, check its options, and check what it returns."""
+
+from __future__ import annotations
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from mest._typing import Array
+from mest.covariance import basic, cluster, hac, leverage
+from mest.covariance.components import Components
+from mest.covariance.result import Covariance
+from mest.exceptions import DataError, check_keywords, check_option, warn
+from mest.solvers.linear import standard_deviations
+
+CovType = str | Callable[..., Any]
+
+ESTIMATORS: dict[str, Callable[..., Covariance]] = {
+    "HC0": basic.hc0,
+    "robust": basic.hc0,
+    "HC1": basic.hc1,
+    "HC2": leverage.hc2,
+    "kauermann-carroll": leverage.hc2,
+    "HC3": leverage.hc3,
+    "mancl-derouen": leverage.hc3,
+    "bias_reduced": leverage.hc3,
+    "fay-graubard": leverage.fay_graubard,
+    "cluster": cluster.cluster,
+    "HAC": hac.hac,
+    "hac-panel": hac.hac_panel,
+    "hac-groupsum": hac.hac_groupsum,
+    "nonrobust": basic.nonrobust,
+    "naive": basic.nonrobust,
+}
+_BY_FOLDED_NAME = {name.casefold(): func for name, func in ESTIMATORS.items()}
+
+# These sum over pairs with weights that need not give a positive semi-definite matrix.
+DEPENDENT_UNITS = (cluster.cluster, hac.hac, hac.hac_panel, hac.hac_groupsum)
+
+
+class UnknownOption(DataError, TypeError):
+    """A keyword that a covariance does not take."""
+
+
+@functools.cache
+def _options(estimator: Callable[..., Covariance]) -> dict[str, bool]:
+    """Each option of an estimator, and whether it is required."""
+    parameters = inspect.signature(estimator).parameters
+    options = {
+        name: parameter.default is parameter.empty
+        for name, parameter in parameters.items()
+        if name not in ("components", "intercepts")
+    }
+    return {**options, "repair": False} if estimator in DEPENDENT_UNITS else options
+
+
+def find_estimator(cov_type: CovType, cov_kwds: dict[str, Any]) -> Callable[..., Covariance] | None:
+    """The built-in estimator, with its options checked, or None for a user's function."""
+    if callable(cov_type):
+        return None
+    estimator = _BY_FOLDED_NAME.get(str(cov_type).casefold())
+    if estimator is None:
+        check_option("cov_type", cov_type, ESTIMATORS)
+    assert estimator is not None
+    options = _options(estimator)
+    try:
+        check_keywords(f"cov_type={cov_type!r}", cov_kwds, options)
+    except TypeError as error:
+        raise UnknownOption(f"{error} It takes {sorted(options) or 'none'}.") from None
+    for name, required in options.items():
+        if required and cov_kwds.get(name) is None:
+            raise DataError(f"cov_type={cov_type!r} needs {name!r} in cov_kwds.")
+    return estimator
+
+
+def check_unit_count(n_units: int, estimator: Any) -> None:
+    if n_units < 2 and estimator is not basic.nonrobust:
+        raise DataError(
+            "The data hold a single independent unit, but a sandwich needs at least two, and "
+            "many to be reliable. Check groups; for one time series leave it out and use HAC."
+        )
+
+
+def from_function(
+    func: Callable[..., Any], components: Components, cov_kwds: dict[str, Any]
+) -> Covariance:
+    name = getattr(func, "__name__", type(func).__name__)
+    matrix = np.atleast_2d(np.array(func(components, **cov_kwds), dtype=float))
+    if matrix.shape != components.meat.shape or not np.isfinite(matrix).all():
+        raise DataError(
+            f"The cov_type function {name} must return a finite matrix of shape "
+            f"{components.meat.shape}, but returned shape {matrix.shape}."
+        )
+    scales = np.sqrt(np.abs(np.diagonal(matrix)))
+    if (np.abs(matrix - matrix.T) > 1e-3 * np.outer(scales, scales) + 1e-300).any():
+        raise DataError(
+            f"The cov_type function {name} returned a matrix that is not symmetric. The bread "
+            "need not be symmetric, so end with components.sandwich(meat)."
+        )
+    return check_definite(Covariance(matrix, f"user-written ({name})"), components, repair=False)
+
+
+def check_definite(covariance: Covariance, components: Components, repair: bool) -> Covariance:
+    """Report negative eigenvalues, and if asked set them to zero (Politis 2011)."""
+    own = np.sqrt(np.abs(np.diagonal(covariance.matrix)))
+    scales: Array = np.maximum(standard_deviations(components.sandwich()), 1e-3 * own)
+    scales = np.outer(*[np.where(scales > 0, scales, 1.0)] * 2)
+    values, vectors = np.linalg.eigh(covariance.matrix / scales)
+    if values[0] >= -1e-8 * max(values[-1], 1.0):
+        return covariance
+    note = (
+        "The covariance is not positive semi-definite (smallest scaled eigenvalue "
+        f"{values[0]:.3g}). "
+    )
+    if repair:
+        covariance.matrix = (vectors * np.maximum(values, 0)) @ vectors.T * scales
+        note += "Its negative eigenvalues were set to zero, which repair=False prevents. "
+    else:
+        note += "It was not repaired, and a negative variance gives a NaN standard error. "
+    note += "Some standard errors may be far too small."
+    covariance.notes.append(note)
+    warn(note)
+    return covariance
