@@ -1,0 +1,1 @@
+"""From a model to an estimate: evaluate, solve, differentiate and verify."""

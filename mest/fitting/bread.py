@@ -1,0 +1,126 @@
+"""The derivative that inference uses: checked, and smoothed where psi jumps."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from mest._typing import Array
+from mest.exceptions import DataError, listing, warn
+from mest.fitting.equations import Equations, Point
+from mest.fitting.nonsmooth import continuous_jacobian, jumps_near, smooth
+from mest.solvers.linear import invert
+
+if TYPE_CHECKING:
+    from mest.models.base import EstimatingEquationModel as Model
+
+
+@dataclass
+class Differentiation:
+    """A Jacobian, with what it takes to work out each row's share of it later.
+
+    Attributes:
+        model: The model whose `psi` was differentiated.
+        directions: The steps of the finite differences, if any were taken.
+        jumping: The equations that were differenced over the wide steps `windows`.
+    """
+
+    jacobian: Array
+    label: str
+    model: Model
+    notes: list[str] = field(default_factory=list)
+    directions: Array | None = None
+    jumping: Array | None = None
+    windows: Array | None = None
+
+
+def differentiate(
+    equations: Equations, point: Point, bandwidth: Any
+) -> tuple[Differentiation, Point]:
+    """The Jacobian at `point`, and the point again in case it had to be evaluated anew."""
+    model = point.provider.model
+    if model._has_smooth_psi and equations.choice in ("auto", "smoothed"):
+        stand_in = model._smoothed(point.params, bandwidth)
+        inner = Equations(point.provider.of(stand_in), equations.names, "auto")
+        result = differentiate(inner, inner.at(point.params), None)[0]
+        result.label = "smoothed"
+        result.notes.insert(0, stand_in._smoothing_note)
+        return result, point
+    pointwise = point.jacobian
+    forced = equations.choice == "smoothed" or bandwidth is not None
+    supplied = callable(equations.choice)
+    if forced or (equations.may_jump and not supplied):
+        across = _across_jumps(equations, point, pointwise, forced, bandwidth)
+        if across is not None:
+            return across, point
+    if equations.distrusts_derivative(point):
+        return differentiate(equations, equations.at(point.params), bandwidth)
+    if supplied:
+        note = "The bread comes from the function passed as derivative, and was not checked."
+        return Differentiation(pointwise, "numeric", model, [note]), point
+    if equations.method != "numeric":
+        label = (
+            "analytic" if model._is_analytic and equations.choice == "auto" else equations.method
+        )
+        return Differentiation(pointwise, label, model), point
+    found = equations.differences.accurate(point.held_total, point.params, point.total, point.size)
+    notes = []
+    if equations.why_numeric:
+        notes.append(f"Derivatives are finite differences because of {equations.why_numeric}.")
+    if np.isfinite(found.jacobian).all() and not invert(found.jacobian).singular:
+        error = np.abs(invert(found.jacobian @ found.directions).matrix) @ found.errors
+        if (worst := float(np.abs(np.linalg.eigvals(np.nan_to_num(error))).max())) > 5e-3:
+            notes.append(
+                "The finite differences are uncertain, and the standard errors with them, by "
+                f"about {worst:.1%}. psi may be noisy, or the parameters barely identified."
+            )
+            warn(notes[-1])
+    return Differentiation(found.jacobian, "numeric", model, notes, found.directions), point
+
+
+def _across_jumps(
+    equations: Equations, point: Point, pointwise: Array, forced: bool, bandwidth: Any
+) -> Differentiation | None:
+    params, provider = point.params, point.provider
+    jumps = provider.on_rows(lambda part: jumps_near(part.rows(), params, pointwise))
+    jumping = jumps.equations
+    if not jumping.any():
+        if not forced:
+            return None
+        jumping = ~jumping
+    which = listing(name for name, jumps_here in zip(equations.names, jumping) if jumps_here)
+    if not provider.holds_rows:
+        raise DataError(
+            f"A smoothed derivative, which the equations of {which} need, is not available on Dask."
+        )
+    if equations.choice in ("exact", "numeric") and not forced:
+        raise DataError(
+            f"psi jumps in the equations of {which}, so derivative={equations.choice!r} would give "
+            "wrong standard errors. Use derivative='auto' or 'smoothed'."
+        )
+    widths = None if bandwidth is None else checked_bandwidth(bandwidth, len(params))
+    continuous = continuous_jacobian(equations, point, jumping)
+    result = smooth(provider.rows(), params, continuous, jumping, widths)
+    window = f"{result.window:.2g} standard errors" if widths is None else "the given bandwidth"
+    notes = [f"The derivative of the equations of {which} is smoothed over ±{window}."]
+    if jumps.tied:
+        notes.append(
+            f"Many rows of psi jump at one point in the equations of {which}, as with heavily tied "
+            "data. The estimates are then not nearly normal: do not trust the standard errors."
+        )
+        warn(notes[-1])
+    return Differentiation(
+        result.jacobian, "smoothed", provider.model, notes, None, jumping, result.directions
+    )
+
+
+def checked_bandwidth(bandwidth: Any, k: int) -> Array:
+    try:
+        widths = np.broadcast_to(np.asarray(bandwidth, dtype=float), (k,))
+    except (TypeError, ValueError):
+        widths = np.zeros(1)
+    if not (np.isfinite(widths) & (widths > 0)).all():
+        raise DataError(f"bandwidth must be a positive number, or {k} of them, not {bandwidth!r}.")
+    return widths

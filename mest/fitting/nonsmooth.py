@@ -1,0 +1,174 @@
+"""Roots and breads of estimating functions that jump."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mest._typing import Array
+from mest.derivatives import smoothed
+from mest.derivatives.numeric import FiniteDifferences
+from mest.derivatives.smoothed import Jumps, Noise, Rows
+from mest.fitting.equations import Equations, Point
+from mest.solvers.fallbacks import Block, block_by_block, one_at_a_time
+from mest.solvers.linear import invert
+from mest.solvers.newton import newton
+from mest.solvers.system import Outcome
+
+
+def jumps_near(rows: Rows, params: Array, jacobian: Array) -> Jumps:
+    """Look for jumps within several standard errors, going by a pointwise Jacobian if it can."""
+    noise = Noise(rows, params)
+    if np.isfinite(jacobian).all() and not (inverse := invert(jacobian)).singular:
+        width = noise.window(noise.random)
+        directions = smoothed.window_directions(jacobian, inverse.matrix, params, noise, width)
+    else:
+        directions = smoothed.search_directions(rows, params, noise)
+    return smoothed.find_jumps(rows, params, directions, noise)
+
+
+@dataclass
+class Smoothed:
+    """A Jacobian whose `jumping` rows are central differences over the columns of `directions`."""
+
+    jacobian: Array
+    directions: Array
+    jumping: Array
+    window: float | None
+
+
+def continuous_jacobian(equations: Equations, point: Point, jumping: Array) -> Array:
+    """The pointwise derivative of the equations that do not jump."""
+    if jumping.all():
+        return np.zeros((len(jumping), len(point.params)))
+    if equations.method != "numeric":
+        return point.jacobian
+
+    def continuous(params: Array) -> Array:
+        return np.where(jumping, 0.0, point.held_total(params))
+
+    value = continuous(point.params)
+    return FiniteDifferences().accurate(continuous, point.params, value, point.size).jacobian
+
+
+def smooth(
+    rows: Rows, params: Array, pointwise: Array, jumping: Array, bandwidth: Array | None = None
+) -> Smoothed:
+    def over(directions: Array, window: float | None) -> Smoothed:
+        wide, directions = smoothed.wide_jacobian(rows, params, directions)
+        return Smoothed(np.where(jumping[:, None], wide, pointwise), directions, jumping, window)
+
+    if bandwidth is not None:
+        return over(np.diag(bandwidth), None)
+    noise = Noise(rows, params)
+    window = noise.window(jumping)
+    result = over(smoothed.search_directions(rows, params, noise), window)
+    # The window is measured in standard errors, which depend on the result.
+    for _ in range(3):
+        if not np.isfinite(result.jacobian).all() or (inverse := invert(result.jacobian)).singular:
+            break
+        steps = smoothed.window_directions(result.jacobian, inverse.matrix, params, noise, window)
+        result = over(steps, window)
+    return result
+
+
+def is_root_across_jumps(rows: Rows, params: Array) -> bool:
+    """Whether the sums are as near zero as sums of step functions can be expected to get."""
+    noise, total = Noise(rows, params), rows.total(params)
+    allowed = np.clip(len(params) * noise.largest, 0.05 * noise.spread, noise.spread)
+    for j in np.flatnonzero(np.abs(total) > allowed + 1e-9 * noise.n * noise.typical):
+        step = np.zeros(len(params))
+        step[j] = 1e-8 * (abs(params[j]) or 1.0)
+        if rows.total(params + step)[j] * rows.total(params - step)[j] > 0:
+            return False
+    return True
+
+
+def solve_across_jumps(equations: Equations, start: Array, reached: Array) -> Outcome | None:
+    """A root if psi jumps, or None if it does not or none was found."""
+    if not equations.provider.holds_rows:
+        names = equations.names
+        if equations.provider.on_rows(
+            lambda part: solve_across_jumps(Equations(part, names, "auto"), start, reached)
+        ):
+            equations.provider.require_rows("A psi that jumps")
+        return None
+    best, model = None, equations.provider.model
+    if model._has_smooth_psi:
+        stand_in = Equations(
+            equations.provider.of(model._smoothed(start, None)), equations.names, "auto"
+        )
+        outcome = newton(stand_in, stand_in.at(start), 50, 1e-4)
+        start = outcome.params if outcome.converged else start
+    for first in (start, reached):
+        for params in (one_at_a_time(equations, first, 50), block_by_block(equations, first, 30)):
+            if np.isfinite(distance := _distance(equations, params)):
+                best = min(best or (np.inf, params), (distance, params), key=lambda pair: pair[0])
+        if best and best[0] < 1:
+            break
+    if best is None:
+        return None
+    params = best[1]
+    point = equations.at(params)
+    rows = point.provider.rows()
+    jumping = jumps_near(rows, params, np.full(1, np.nan)).equations
+    if not jumping.any():
+        return None
+    rounds = 0
+    while rounds < 20:
+        rounds += 1
+        point = equations.at(params)
+        jacobian = smooth(
+            rows, params, continuous_jacobian(equations, point, jumping), jumping
+        ).jacobian
+        if not np.isfinite(jacobian).all():
+            return None
+        params, before, after = _chord_steps(
+            equations, params, invert(jacobian).matrix, Noise(rows, params)
+        )
+        if after > 0.7 * before or before < 1:
+            break
+    for candidate in (_pin_down(equations, params, jumping), params):
+        if is_root_across_jumps(equations.provider.anchored(candidate).rows(), candidate):
+            return Outcome("converged", candidate, rounds)
+    return None
+
+
+def _distance(equations: Equations, params: Array) -> float:
+    point = equations.at(params, differentiate=False)
+    return float(np.linalg.norm(point.total / np.where(point.spread > 0, point.spread, 1.0)))
+
+
+def _chord_steps(
+    equations: Equations, params: Array, inverse: Array, noise: Noise
+) -> tuple[Array, float, float]:
+    """Newton steps with one smoothed Jacobian, for as long as they bring the sums down."""
+    total = equations.at(params, differentiate=False).total
+    first = distance = noise.length(total)
+    share = 1.0
+    for _ in range(60):
+        trial = params - share * inverse @ total
+        trial_total = equations.at(trial, differentiate=False).total
+        if noise.length(trial_total) < distance:
+            params, total, distance = trial, trial_total, noise.length(trial_total)
+            share = min(2 * share, 1.0)
+        elif (share := share / 2) < 1e-3:
+            break
+    return params, first, distance
+
+
+def _pin_down(equations: Equations, params: Array, jumping: Array) -> Array:
+    """Solve the continuous equations exactly, and the others to a change of sign."""
+    params = params.copy()
+    continuous, stepping = np.flatnonzero(~jumping), np.flatnonzero(jumping)
+    for turn in range(3):
+        if len(continuous):
+            block = Block(equations, params, continuous, continuous)
+            outcome = newton(block, block.at(params[continuous]), 30, 1e-8)
+            if outcome.converged:
+                params[continuous] = outcome.params
+        if turn < 2:
+            block = Block(equations, params, stepping, stepping)
+            params[stepping] = one_at_a_time(block, params[stepping], 1, sweeps=1)
+    return params

@@ -1,0 +1,216 @@
+"""Providers of the three sums that fitting needs: of psi, of its derivative and of its squares."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Protocol
+
+import numpy as np
+
+from mest._typing import Array
+from mest.covariance.components import UnitSummary, UnitTerms
+from mest.data.units import indicator
+from mest.derivatives.smoothed import Rows
+from mest.exceptions import DataError, listing
+from mest.fitting.evaluation import Evaluation
+
+if TYPE_CHECKING:
+    from mest.models.base import EstimatingEquationModel as Model
+
+# Numbers in one block of rows: the block and psi's temporaries fit a core's cache.
+BLOCK_SIZE = 2**17
+
+
+class Sums(Protocol):
+    total: Array
+    has_steps: bool
+
+    @property
+    def squares(self) -> Array: ...
+
+    @property
+    def jacobian(self) -> Array: ...
+
+
+@dataclass
+class PartialSums:
+    """The sums over some of the rows."""
+
+    total: Array
+    squares: Array
+    jacobian: Any
+    has_steps: bool
+
+    @classmethod
+    def of(cls, model: Model, params: Array, method: str | None) -> PartialSums:
+        evaluation = Evaluation(model, params, method)
+        jacobian = evaluation.jacobian if method else 0.0
+        return cls(evaluation.total, evaluation.squares, jacobian, evaluation.has_steps)
+
+    @classmethod
+    def add(cls, parts: Iterable[PartialSums]) -> PartialSums:
+        total, squares, jacobian, steps = zip(*(vars(part).values() for part in parts))
+        return cls(np.sum(total, axis=0), np.sum(squares, axis=0), sum(jacobian), any(steps))
+
+
+class Provider:
+    """Evaluates a model on all its rows at once."""
+
+    holds_rows = True
+
+    def __init__(self, model: Model) -> None:
+        self.model = model
+
+    @property
+    def n_dropped(self) -> int:
+        return self.model._rows.n_dropped
+
+    def unit_summary(self) -> UnitSummary:
+        units = self.model._units
+        return UnitSummary(units.count, units.codes is not None, units.labels, units.counts)
+
+    def require_rows(self, what: str) -> None:
+        if not self.holds_rows:
+            raise DataError(f"{what} is not available for a model of a Dask DataFrame.")
+
+    def unit_terms(self, terms: UnitTerms) -> UnitTerms:
+        return terms
+
+    @cached_property
+    def nobs(self) -> int:
+        counts = self.model.freq_weights
+        return self.model.nobs if counts is None else int(counts.sum())
+
+    @cached_property
+    def _weight_ratio(self) -> float:
+        squares, weights = self.model._square_multiplier, self.model._multiplier
+        if squares is None or weights is None:
+            return self.nobs
+        return float(weights.sum() ** 2 / squares.sum())
+
+    def size(self, spread: Array) -> Array:
+        """About the sum of the absolute rows of each equation."""
+        return np.sqrt(self._weight_ratio) * spread
+
+    def anchored(self, params: Array) -> Provider:
+        """The provider for the model with its working quantities held at their values here."""
+        model = self.model._anchored(params)
+        return self if model is self.model else self.of(model)
+
+    def of(self, model: Model) -> Provider:
+        """A provider like this one for a variant of the model."""
+        return type(self)(model)
+
+    def sums(self, params: Array, method: str | None = None) -> Sums:
+        return Evaluation(self.model, params, method)
+
+    def total(self, params: Array) -> Array:
+        return self.sums(params).total
+
+    def unit_scores(self, params: Array, sums: Sums | None = None) -> Array:
+        evaluation = sums if isinstance(sums, Evaluation) else Evaluation(self.model, params)
+        return self.model._units.sum(evaluation.weighted_rows())
+
+    def meat(self, params: Array, sums: Sums) -> tuple[Array, Array | None]:
+        """The meat, and the unit scores if they were needed on the way."""
+        scores = self.unit_scores(params, sums)
+        return outer_sum(scores, self.model._units.counts), scores
+
+    def rows(self) -> Rows:
+        """Row-level access, for looking into jumps."""
+        model = self.model
+        return Rows(
+            lambda params: Evaluation(model, params).rows, model.weights, model.freq_weights
+        )
+
+    def add_up(self, func: Callable[[Any], Array]) -> Array:
+        """The sum of `func` over models that between them hold all the rows."""
+        return func(self.model)
+
+    def on_rows(self, func: Callable[[Provider], Any]) -> Any:
+        """Call `func` with a provider that holds rows: all of them, if one can."""
+        return func(self)
+
+    def describe_nonfinite(self, params: Array, names: list[str]) -> str | None:
+        return describe_nonfinite(self.model, params, names)
+
+
+class BlockProvider(Provider):
+    """Evaluates a row-wise model in blocks, so that no (nobs, k) array of psi ever exists."""
+
+    def __init__(self, model: Model, k: int) -> None:
+        super().__init__(model)
+        self._k = k
+        step = max(BLOCK_SIZE // k, 1024)
+        self._cuts = [slice(start, start + step) for start in range(0, model.nobs, step)]
+
+    @cached_property
+    def _blocks(self) -> list[Model]:
+        return [self.model._take(cut) for cut in self._cuts]
+
+    def of(self, model: Model) -> Provider:
+        return BlockProvider(model, self._k)
+
+    def sums(self, params: Array, method: str | None = None) -> Sums:
+        return PartialSums.add(PartialSums.of(block, params, method) for block in self._blocks)
+
+    def total(self, params: Array) -> Array:
+        return np.sum([Evaluation(block, params).total for block in self._blocks], axis=0)
+
+    def unit_scores(self, params: Array, sums: Sums | None = None) -> Array:
+        units, scores = self.model._units, None
+        for cut, block in zip(self._cuts, self._blocks):
+            rows = Evaluation(block, params).weighted_rows()
+            scores = np.zeros((len(units), rows.shape[1])) if scores is None else scores
+            if units.codes is None:
+                scores[cut] = rows
+            else:
+                present, codes = np.unique(units.codes[cut], return_inverse=True)
+                scores[present] += indicator(codes, len(present)) @ rows
+        assert scores is not None
+        return scores
+
+    def meat(self, params: Array, sums: Sums) -> tuple[Array, Array | None]:
+        check_rowwise(self._blocks[0], params)
+        if self.model._units.codes is not None:
+            return super().meat(params, sums)
+        parts = (
+            outer_sum(Evaluation(b, params).weighted_rows(), b.freq_weights) for b in self._blocks
+        )
+        return np.sum(list(parts), axis=0), None
+
+
+def in_memory_provider(model: Model, k: int) -> Provider:
+    if model.rowwise and model.nobs > 4 * max(BLOCK_SIZE // k, 1024):
+        return BlockProvider(model, k)
+    return Provider(model)
+
+
+def outer_sum(scores: Array, counts: Array | None) -> Array:
+    rooted = scores if counts is None else scores * np.sqrt(counts)[:, None]
+    return rooted.T @ rooted
+
+
+def check_rowwise(model: Model, params: Array) -> None:
+    """A false `rowwise = True` would give an answer that depends on where the rows were cut."""
+    half = model.nobs // 2
+    if half < 1 or model._is_analytic:
+        return
+    whole = Evaluation(model, params).rows
+    part = Evaluation(model._take(slice(half, None)), params).rows
+    if not (np.abs(whole[half:] - part) <= 1e-7 * np.abs(whole).max(axis=0)).all():
+        raise DataError(
+            "The model is declared rowwise, but a row of psi changes with the other rows "
+            "(through a mean, a lag or nobs). Such a psi cannot be evaluated in pieces."
+        )
+
+
+def describe_nonfinite(model: Model, params: Array, names: list[str]) -> str | None:
+    bad = ~np.isfinite(Evaluation(model, params).rows)
+    if not bad.any():
+        return None
+    column = int(np.argmax(bad.any(axis=0)))
+    name = f" ({names[column]!r})" if bad.shape[1] == len(names) else ""
+    return f"equation {column}{name}, rows {listing(model._rows.index[bad[:, column]])}"

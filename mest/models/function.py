@@ -1,0 +1,192 @@
+"""A model from a plain function."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mest._typing import Array
+from mest.data.columns import any_in_row, is_dask
+from mest.data.inputs import prepare_inputs
+from mest.data.rows import take_rows
+from mest.data.tables import clean_table
+from mest.derivatives.exact import stack_rows
+from mest.derivatives.traced import Traced, lift
+from mest.exceptions import DataError, check_option
+from mest.models.base import EstimatingEquationModel
+
+
+class FunctionModel(EstimatingEquationModel):
+    """An estimator from a function `psi(params, data, *args)`, with no subclass.
+
+    Args:
+        psi: Returns (nobs, k), or with `per_unit` the (k,) sum for one unit.
+        data: A table, a dict of columns or an array. `psi` gets a copy, whose numbers are
+            64-bit and whose missing numbers are NaN.
+        param_names: The parameters' names. Without them, pass `start_params` to `fit`.
+        args: Further arguments of `psi`.
+        per_unit: Whether `psi` takes one unit's rows at a time, as in R's geex.
+        groups: A column name or an array, as are `weights` and `freq_weights`.
+        missing: "drop" leaves out rows with a gap in any column of `data`. Under "raise" a gap
+            is an error only where it makes `psi` NaN.
+        overidentified: Whether to fit more equations than parameters by two-step GMM.
+        smooth_psi: A smooth stand-in for `psi`, called like it, whose derivative gives the bread.
+        rowwise: Whether each row of `psi` depends on that row alone. Dask data need that, so
+            there it is assumed and checked.
+    """
+
+    def __init__(
+        self,
+        psi: Callable[..., Any],
+        data: Any,
+        param_names: Sequence[str] | None = None,
+        *,
+        args: tuple[Any, ...] = (),
+        per_unit: bool = False,
+        groups: Any = None,
+        weights: Any = None,
+        freq_weights: Any = None,
+        missing: str = "raise",
+        overidentified: bool = False,
+        smooth_psi: Callable[..., Any] | None = None,
+        rowwise: bool = False,
+    ) -> None:
+        if not callable(psi):
+            raise DataError(f"psi must be a function psi(params, data), not {type(psi).__name__}.")
+        check_option("missing", missing, ("raise", "drop", "none"))
+        self._psi, self._smooth_psi, self.per_unit = psi, smooth_psi, per_unit
+        self.args = tuple(
+            _snapshot(a) for a in (args if isinstance(args, tuple | list) else (args,))
+        )
+        self.param_names, self.overidentified = param_names, overidentified
+        self.rowwise, self._defines_smooth_psi = rowwise and not per_unit, smooth_psi is not None
+        aligned = {"groups": groups, "weights": weights, "freq_weights": freq_weights}
+        aligned = {name: values for name, values in aligned.items() if values is not None}
+        if is_dask(data):
+            from mest.partitioned.building import adopt_function_data
+
+            adopt_function_data(self, data, aligned, missing)
+        else:
+            self._adopt_table(data, aligned, missing)
+
+    def _adopt_table(self, data: Any, aligned: dict[str, Any], missing: str) -> None:
+        table, rows = clean_table(data)
+        aligned = {name: rows.select(values, name) for name, values in aligned.items()}
+        if missing == "drop":
+            parts = [*(table.values() if isinstance(table, dict) else [table])]
+            parts += [values for name, values in aligned.items() if name != "groups"]
+            gaps = [any_in_row(pd.isna(part)) for part in parts]
+            complete = ~np.any(gaps, axis=0)
+            if not complete.any():
+                raise DataError("No rows are left: every row has a missing value in some column.")
+            table, rows = take_rows(table, complete), rows.keep(complete)
+            aligned = {name: take_rows(values, complete) for name, values in aligned.items()}
+        groups = aligned.pop("groups", None)
+        placeholder = pd.Series(0.0, index=rows.index)
+        names = ("endog", "exog", "weights", "freq_weights")
+        self._adopt(prepare_inputs({"endog": placeholder, **aligned}, groups, "raise"), names)
+        self._table, self._rows = table, rows
+        self._follows_weights = not self.per_unit
+        if self.per_unit:
+            self._split_units()
+
+    def _split_units(self) -> None:
+        units = self._units
+        if self.weights is not None:
+            units.collapse(
+                self.weights, "weights", " A per-unit psi takes one weight for each unit."
+            )
+        codes = np.arange(self.nobs) if units.codes is None else units.codes
+        repeats = np.ones(self.nobs, dtype=int)
+        if units.codes is not None and self.freq_weights is not None:
+            repeats = self.freq_weights.astype(int)
+        order = np.argsort(codes, kind="stable")
+        order = np.repeat(order, repeats[order])
+        members = np.split(order, np.flatnonzero(np.diff(codes[order])) + 1)
+        self._unit_tables = [take_rows(self._table, rows) for rows in members]
+        # A unit's psi is put on its first row, less the count that will multiply that row.
+        self._first_rows = np.array([rows[0] for rows in members])
+        self._first_counts = repeats[self._first_rows]
+
+    def _call(self, func: Callable[..., Any], params: Array) -> Any:
+        if not self.per_unit:
+            return self._in_row_order(func(params, _view(self._table), *self.args))
+        results: list[Any] = []
+        for first, table in zip(self._first_rows, self._unit_tables):
+            result = func(params, _view(table), *self.args)
+            if isinstance(result, list | tuple):
+                result = np.concatenate([np.ravel(_as_numbers(part)) for part in result])
+            result = _as_numbers(result)
+            size = results[0].size if results and self.overidentified else len(params)
+            is_vector = result.size == max(result.shape, default=1)
+            if not is_vector or (result.size != size and (results or not self.overidentified)):
+                label = self._units.labels[
+                    first if self._units.codes is None else self._units.codes[first]
+                ]
+                raise DataError(
+                    f"psi returned shape {result.shape} for unit {label!r}, but with per_unit=True "
+                    f"it must return that unit's sum, of shape ({size},)."
+                )
+            results.append(result.reshape(-1))
+        return stack_rows(results, self._first_rows, self.nobs, 1 / self._first_counts)
+
+    def _in_row_order(self, result: Any) -> Any:
+        index = getattr(result, "index", None)
+        if (
+            isinstance(index, pd.Index)
+            and not isinstance(index, pd.RangeIndex)
+            and len(index) == self.nobs
+        ):
+            expected = self._rows.index
+            if not index.equals(expected) and index.isin(expected).all():
+                raise DataError("psi returned its rows in another order than those of data.")
+        return result
+
+    def psi(self, params: Array) -> Any:
+        return self._call(self._psi, params)
+
+    def smooth_psi(self, params: Array) -> Any:
+        return self._call(self._smooth_psi or self._psi, params)
+
+    def _take(self, rows: Any) -> Any:
+        other = super()._take(rows)
+        other._table = take_rows(self._table, rows)
+        other.args = tuple(
+            take_rows(a, rows) if np.shape(a)[:1] == (self.nobs,) else a for a in self.args
+        )
+        return other
+
+    def _gap_hint(self) -> str:
+        frame = self._rows.frame
+        gaps = (
+            [] if frame is None else [name for name, column in frame.items() if column.isna().any()]
+        )
+        return f" The columns {gaps} have missing values: see missing='drop'." if gaps else ""
+
+    @classmethod
+    def _from_tables(cls, tables: Any, kwargs: dict[str, Any]) -> Any:
+        """From a formula, `data` is the outcome and then the design, which gives the names."""
+        kwargs = {"param_names": list(tables["exog"].columns), **kwargs}
+        if "psi" not in kwargs:
+            raise TypeError("FunctionModel.from_formula needs the keyword psi.")
+        return cls(data=pd.concat([tables["endog"], tables["exog"]], axis=1), **kwargs)
+
+
+def _as_numbers(result: Any) -> Any:
+    result = lift(result)
+    return result if isinstance(result, Traced) else np.asarray(result, dtype=float)
+
+
+def _snapshot(argument: Any) -> Any:
+    is_data = isinstance(argument, np.ndarray | pd.Series | pd.DataFrame)
+    return argument.copy() if is_data else argument
+
+
+def _view(table: Any) -> Any:
+    """So that a psi which adds or replaces a column does not change the model's table."""
+    if isinstance(table, pd.DataFrame | pd.Series):
+        return table.copy(deep=False)
+    return dict(table) if isinstance(table, dict) else table

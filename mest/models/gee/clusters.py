@@ -1,0 +1,88 @@
+"""The rows of a GEE in cluster and time order."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mest._typing import Array
+from mest.data.units import Units, indicator
+from mest.exceptions import DataError, listing
+
+
+class Clusters:
+    """Rows sorted by cluster, then time, with each repeated as often as it counts.
+
+    Attributes:
+        order: The model's row for each sorted row, or None if they are the same.
+        periods: Each sorted row's rank among all distinct times, or else its place in its cluster.
+        times: The distinct times.
+    """
+
+    def __init__(
+        self, units: Units, periods: Array | None, times: Any, counts: Array | None
+    ) -> None:
+        assert units.codes is not None
+        self.n_rows = len(units.codes)
+        keys = units.codes if periods is None else units.codes * (len(times) + 1) + periods
+        self.order: Array | None = None
+        if counts is not None or (keys[1:] < keys[:-1]).any():
+            order = np.argsort(keys, kind="stable")
+            self.order = order if counts is None else np.repeat(order, counts[order].astype(int))
+        codes = self.arrange(units.codes)
+        is_first = np.concatenate([[True], codes[1:] != codes[:-1]])
+        self.starts = np.flatnonzero(is_first)
+        self.sizes = np.diff(self.starts, append=len(codes))
+        self.codes = np.cumsum(is_first) - 1
+        self.labels = units.labels[codes[self.starts]]
+        self._counts = counts
+        if periods is None:
+            self.periods = np.arange(len(codes)) - self.starts[self.codes]
+            self.times = pd.RangeIndex(self.sizes.max())
+        else:
+            self.periods, self.times = self.arrange(periods), times
+
+    def __len__(self) -> int:
+        return len(self.starts)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_indicator"}
+
+    def arrange(self, values: Any) -> Any:
+        return values if self.order is None or values is None else values[self.order]
+
+    def restore(self, values: Array) -> Array:
+        """Back in the model's row order; a repeated row gets the mean of its copies."""
+        if self.order is None:
+            return values
+        if self._counts is not None:
+            return (
+                indicator(self.order, self.n_rows) @ values / np.maximum(self._counts, 1)[:, None]
+            )
+        restored = np.empty_like(values)
+        restored[self.order] = values
+        return restored
+
+    @cached_property
+    def _indicator(self) -> Any:
+        return indicator(self.codes, len(self)).tocsr()
+
+    def sum(self, values: Array) -> Array:
+        return self._indicator @ values
+
+    def lags(self, offset: int) -> Array:
+        """The periods from each row to the one `offset` further on; 0 across clusters."""
+        same = self.codes[offset:] == self.codes[:-offset]
+        return (self.periods[offset:] - self.periods[:-offset]) * same
+
+    def refuse_repeated_times(self) -> None:
+        repeated = (self.codes[1:] == self.codes[:-1]) & (self.periods[1:] == self.periods[:-1])
+        if repeated.any():
+            raise DataError(
+                "time is repeated within the clusters "
+                f"{listing(self.labels[np.unique(self.codes[1:][repeated])])}. This working "
+                "correlation needs one row for each cluster and time."
+            )

@@ -1,0 +1,287 @@
+"""Working correlations, vectorised over clusters. The moment estimators are statsmodels'."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mest._typing import Array
+from mest.exceptions import DataError, IdentificationError, MestError
+from mest.models.gee.clusters import Clusters
+
+
+class State(NamedTuple):
+    """A GEE at some parameters. The arrays are in cluster order."""
+
+    params: Array
+    mean: Array
+    std: Array
+    pearson: Array
+    weights: Array | None
+    ddof: float
+
+    def weighted(self) -> tuple[Array, Array]:
+        """The roots of the weights, and the residuals times them."""
+        if self.weights is None:
+            return np.ones(len(self.pearson)), self.pearson
+        roots = np.sqrt(self.weights)
+        return roots, roots * self.pearson
+
+    def moments(self) -> Array:
+        """The number of rows, their weight and their weighted squares. Partitions can add these."""
+        roots, residuals = self.weighted()
+        return np.array([len(roots), roots @ roots, residuals @ residuals])
+
+
+def dispersion(moments: Array, ddof: float) -> float:
+    n, weight, squares = moments[:3]
+    return float(squares / weight * n / (n - ddof))
+
+
+class NotPositiveDefinite(DataError, IdentificationError):
+    """Bad input if the correlation was given, and a failure of the fit if it was estimated."""
+
+
+def not_positive_definite(dep_params: Any) -> MestError:
+    return NotPositiveDefinite(
+        f"The working correlation is not positive definite, with dep_params = "
+        f"{np.round(dep_params, 4)}. Use a simpler cov_struct, or fix a valid one with dep_params=."
+    )
+
+
+class Structure:
+    """Independence, and the interface of the others."""
+
+    def __init__(self, clusters: Clusters) -> None:
+        self.clusters = clusters
+
+    def check(self, dep_params: Any) -> Any:
+        """Fixed parameters in this structure's form."""
+        if dep_params is not None:
+            raise DataError("Independence has no dep_params. Pass a cov_struct that has.")
+
+    def estimate(self, state: State) -> Any:
+        return None
+
+    def solve(self, dep_params: Any, rows: Array, state: State) -> Array:
+        """R⁻¹ times each cluster's rows."""
+        return rows
+
+    def matrix(self, dep_params: Any, state: State) -> tuple[Array, Any]:
+        """The working correlation, and what labels its rows."""
+        size = self.clusters.sizes.max()
+        return np.eye(size), range(size)
+
+    def notes(self) -> list[str]:
+        return []
+
+
+def _number(dep_params: Any) -> float:
+    value = np.asarray(dep_params, dtype=float)
+    if value.size != 1:
+        raise DataError(f"dep_params must be one number here, not of shape {value.shape}.")
+    return value.item()
+
+
+class Exchangeable(Structure):
+    def check(self, dep_params: Any) -> float:
+        return _number(dep_params)
+
+    def moments(self, state: State) -> Array:
+        """The state's moments, then the pairs' number, weight and weighted products."""
+        clusters, (roots, residuals) = self.clusters, state.weighted()
+
+        def over_pairs(values: Array) -> float:
+            sums = clusters.sum(values)
+            return float(sums @ sums - values @ values) / 2
+
+        pairs = float(clusters.sizes @ (clusters.sizes - 1) / 2)
+        weight = pairs if state.weights is None else over_pairs(roots)
+        return np.append(state.moments(), [pairs, weight, over_pairs(residuals)])
+
+    @staticmethod
+    def from_moments(moments: Array, ddof: float) -> float:
+        pairs, weight, products = moments[3:]
+        if not pairs:
+            return 0.0
+        if pairs <= ddof:
+            raise DataError(
+                f"Only {pairs:g} pairs of rows share a cluster: too few for a correlation."
+            )
+        return float(products / dispersion(moments, ddof) / (weight * (1 - ddof / pairs)))
+
+    def estimate(self, state: State) -> float:
+        return self.from_moments(self.moments(state), state.ddof)
+
+    def solve(self, dep_params: float, rows: Array, state: State) -> Array:
+        sizes, alpha = self.clusters.sizes, dep_params
+        if not (alpha < 1 and 1 + alpha * (sizes.max() - 1) > 0):
+            raise not_positive_definite(alpha)
+        shrunk = self.clusters.sum(rows) * (alpha / (1 + alpha * (sizes - 1)))[:, None]
+        solved = np.repeat(shrunk, sizes, axis=0)
+        np.subtract(rows, solved, out=solved)
+        solved /= 1 - alpha
+        return solved
+
+    def matrix(self, dep_params: float, state: State) -> tuple[Array, Any]:
+        identity, labels = super().matrix(dep_params, state)
+        return np.where(identity > 0, 1.0, dep_params), labels
+
+
+class _OnGrid(Structure):
+    """A correlation that depends on how many periods lie between two rows."""
+
+    def __init__(self, clusters: Clusters) -> None:
+        super().__init__(clusters)
+        clusters.refuse_repeated_times()
+        self._gaps = clusters.lags(1)
+
+    def _cluster_means(self, state: State, lag: int) -> tuple[Array, Array]:
+        """Each cluster's mean product of residuals `lag` periods apart, and whether it has any."""
+        clusters = self.clusters
+        if (self._gaps == 1).sum() < 0.2 * (self._gaps > 0).sum():
+            raise DataError(
+                f"time has {len(clusters.times):,} distinct values, and few rows of a cluster are "
+                "neighbours among them, so it is not a common grid. Pass visit numbers as time, or "
+                "use grid=False."
+            )
+        seen = np.ones(len(state.pearson)) if state.weights is None else 1.0 * (state.weights > 0)
+        residuals = seen * state.pearson
+        products, counts = (residuals**2, seen) if lag == 0 else np.zeros((2, len(seen)))
+        for offset in range(1, min(lag, len(seen) - 1) + 1):
+            paired = clusters.lags(offset) == lag
+            products[offset:] += paired * residuals[offset:] * residuals[:-offset]
+            counts[offset:] += paired * seen[offset:] * seen[:-offset]
+        totals = clusters.sum(counts)
+        return clusters.sum(products) / np.maximum(totals, 1), totals > 0
+
+    def _distances(self) -> Array:
+        periods = np.arange(len(self.clusters.times))
+        return np.abs(periods[:, None] - periods)
+
+    def notes(self) -> list[str]:
+        if (self._gaps <= 1).all():
+            return []
+        return [
+            "Some clusters skip periods of time, and the working correlation counts those gaps."
+        ]
+
+
+class Autoregressive(_OnGrid):
+    def check(self, dep_params: Any) -> float:
+        return _number(dep_params)
+
+    def estimate(self, state: State) -> float:
+        (products, paired), (squares, _) = (self._cluster_means(state, lag) for lag in (1, 0))
+        return float(products.sum() / squares[paired].sum()) if paired.any() else 0.0
+
+    def solve(self, dep_params: float, rows: Array, state: State) -> Array:
+        if not abs(dep_params) < 1:
+            raise not_positive_definite(dep_params)
+        # R⁻¹ = LᵀL, where L turns a Markov chain into its independent innovations.
+        link = np.where(self._gaps > 0, dep_params**self._gaps, 0.0)[:, None]
+        solved = rows.copy()
+        solved[1:] = (rows[1:] - link * rows[:-1]) / (1 - link**2)
+        solved[:-1] -= link * solved[1:]
+        return solved
+
+    def matrix(self, dep_params: float, state: State) -> tuple[Array, Any]:
+        return dep_params ** self._distances(), self.clusters.times
+
+
+class Stationary(_OnGrid):
+    def __init__(self, clusters: Clusters, max_lag: int) -> None:
+        super().__init__(clusters)
+        self.max_lag = max_lag
+
+    def check(self, dep_params: Any) -> Array:
+        values = np.array(dep_params, dtype=float).ravel()
+        if len(values) not in (self.max_lag, self.max_lag + 1):
+            raise DataError(f"dep_params must hold the correlations at lags 1 to {self.max_lag}.")
+        return np.concatenate([[1.0], values[len(values) - self.max_lag :]])
+
+    def estimate(self, state: State) -> Array:
+        means = (self._cluster_means(state, lag) for lag in range(self.max_lag + 1))
+        covariances = np.array([values.sum() / max(present.sum(), 1) for values, present in means])
+        return covariances / covariances[0]
+
+    def _at(self, dep_params: Array, lags: Array) -> Array:
+        return np.append(dep_params, 0.0)[np.minimum(lags, self.max_lag + 1)]
+
+    def solve(self, dep_params: Array, rows: Array, state: State) -> Array:
+        from scipy.linalg import solveh_banded
+
+        bands = np.zeros((min(self.max_lag, len(rows) - 1) + 1, len(rows)))
+        bands[0] = 1.0
+        for offset in range(1, len(bands)):
+            lags = self.clusters.lags(offset)
+            bands[offset, :-offset] = self._at(dep_params, lags) * (lags > 0)
+        try:
+            return solveh_banded(bands, rows, lower=True, check_finite=False)
+        except np.linalg.LinAlgError:
+            raise not_positive_definite(dep_params) from None
+
+    def matrix(self, dep_params: Array, state: State) -> tuple[Array, Any]:
+        return self._at(dep_params, self._distances()), self.clusters.times
+
+
+class Unstructured(Structure):
+    """A free correlation for each pair of times; fixed, it is any given matrix."""
+
+    def __init__(self, clusters: Clusters) -> None:
+        super().__init__(clusters)
+        clusters.refuse_repeated_times()
+        # For each cluster size: the rows, the distinct sets of times, and each cluster's set.
+        self._batches = []
+        for size in np.unique(clusters.sizes):
+            rows = clusters.starts[clusters.sizes == size, None] + np.arange(size)
+            patterns, which = np.unique(clusters.periods[rows], axis=0, return_inverse=True)
+            self._batches.append((rows, patterns, which.ravel()))
+
+    def check(self, dep_params: Any) -> Array:
+        matrix, times = np.array(dep_params, dtype=float), self.clusters.times
+        if (
+            matrix.ndim == 2
+            and min(matrix.shape) > len(times)
+            and np.isin(times, np.arange(min(matrix.shape))).all()
+        ):
+            matrix = matrix[np.ix_(*[np.asarray(times, dtype=int)] * 2)]
+        if matrix.shape != (len(times),) * 2:
+            raise DataError(
+                f"The working correlation must be {len(times)} x {len(times)}, with a row for each "
+                f"distinct time, not of shape {matrix.shape}."
+            )
+        if not (np.allclose(matrix, matrix.T) and np.allclose(np.diagonal(matrix), 1)):
+            raise DataError("The working correlation must be symmetric, with ones on its diagonal.")
+        return matrix
+
+    def estimate(self, state: State) -> Array:
+        clusters = self.clusters
+        if len(clusters.times) > len(clusters):
+            raise DataError(
+                f"An unstructured correlation of {len(clusters.times):,} distinct times cannot be "
+                f"estimated from {len(clusters):,} clusters. Use a simpler cov_struct."
+            )
+        wide = np.zeros((2, len(clusters), len(clusters.times)))
+        wide[:, clusters.codes, clusters.periods] = state.weighted()
+        rows, weight, _ = state.moments()
+        counts, products = wide.transpose(0, 2, 1) @ wide * (rows / weight)
+        covariance = np.where(counts > 0, products / (counts - state.ddof), 0.0)
+        std = np.sqrt(np.diagonal(covariance))
+        return covariance / np.outer(std, std)
+
+    def solve(self, dep_params: Array, rows: Array, state: State) -> Array:
+        solved = np.empty(rows.shape)
+        for members, patterns, which in self._batches:
+            blocks = dep_params[patterns[:, :, None], patterns[:, None, :]]
+            if not np.isfinite(blocks).all() or np.linalg.eigvalsh(blocks).min() < 1e-10:
+                raise not_positive_definite(dep_params)
+            inverses = np.linalg.inv(blocks)
+            solved[members] = (inverses[0] if len(patterns) == 1 else inverses[which]) @ rows[
+                members
+            ]
+        return solved
+
+    def matrix(self, dep_params: Array, state: State) -> tuple[Array, Any]:
+        return dep_params.copy(), self.clusters.times

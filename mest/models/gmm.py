@@ -1,0 +1,145 @@
+"""Two-step GMM (Hansen 1982), as the k equations JᵀW Σψ = 0."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from mest._typing import Array
+from mest.covariance.components import Components, NoTerms
+from mest.covariance.registry import DEPENDENT_UNITS
+from mest.derivatives.traced import value_of
+from mest.exceptions import DataError, IdentificationError, MestError, listing
+from mest.fitting import estimate as estimating
+from mest.fitting.equations import Equations
+from mest.fitting.estimate import Estimate, Settings
+from mest.fitting.evaluation import psi_table
+from mest.models.base import EstimatingEquationModel
+from mest.models.derived import Derived
+from mest.results.covariances import CovarianceChoice
+from mest.solvers.linear import invert
+
+
+class Projected(Derived):
+    """The moments times W J, with the Jacobian J held at the point of evaluation.
+
+    Without a `weight`, each moment is divided by its own spread, which unlike the identity
+    matrix does not depend on units of measurement.
+    """
+
+    _projection: Array | None = None
+
+    def __init__(
+        self, inner: EstimatingEquationModel, weight: Array | None, derivative: Any
+    ) -> None:
+        super().__init__(inner)
+        self.param_names, self._is_continuous = inner.param_names, inner._is_continuous
+        self._weight, self._derivative = weight, derivative
+
+    def _anchored(self, params: Array) -> Any:
+        if self._projection is not None:
+            return self
+        equations = Equations(self._inner._provider(len(params)), [], self._derivative)
+        point = equations.at(params)
+        if not np.isfinite(point.total).all():
+            raise ArithmeticError("the moments are not finite")
+        jacobian = point.jacobian
+        if equations.distrusts_derivative(point) or (
+            equations.method == "numeric" and not callable(self._derivative)
+        ):
+            point = equations.at(params)
+            jacobian = equations.differences.accurate(
+                point.held_total, params, point.total, point.size
+            ).jacobian
+        if self._weight is None:
+            projection = jacobian / np.where(point.spread > 0, point.spread, 1.0)[:, None] ** 2
+        elif self._weight.shape == (len(jacobian),) * 2:
+            projection = self._weight @ jacobian
+        else:
+            raise DataError(
+                f"first_step_weight must be {len(jacobian)} x {len(jacobian)}, one row for each "
+                "moment."
+            )
+        return self._variant(_inner=point.provider.model, _projection=projection)
+
+    def psi(self, params: Array) -> Any:
+        held = self._anchored(value_of(params))
+        return psi_table(held._inner, params) @ held._projection
+
+    def start_params(self) -> Any:
+        return self._inner.start_params()
+
+    def _explain_singularity(self) -> None:
+        self._inner._explain_singularity()
+
+
+def _moment_covariance(model: Any, params: Array, choice: CovarianceChoice) -> tuple[Array, str]:
+    """The variance of the summed moments under the dependence that `cov_type` allows for."""
+    provider = model._provider(len(params)).anchored(params)
+    with np.errstate(all="ignore"):
+        meat, scores = provider.meat(params, provider.sums(params))
+        scores = provider.unit_scores(params) if scores is None else scores
+    identity, terms = np.eye(len(meat)), NoTerms("these are the moments of a GMM weight matrix.")
+    moments = Components(
+        identity,
+        meat,
+        identity,
+        nobs=provider.nobs,
+        units=provider.unit_summary(),
+        terms=terms,
+        scores=scores,
+    )
+    estimator = choice.estimator(model)
+    if estimator in DEPENDENT_UNITS:
+        choice = replace(choice, cov_kwds={**choice.cov_kwds, "use_correction": False})
+    elif estimator is not None:
+        return meat, "independent units"
+    try:
+        covariance = choice.apply(moments, model, [])
+    except MestError:
+        if estimator is not None:
+            raise
+        return meat, "independent units"  # a user's correction that needs the units' breads
+    return covariance.matrix, covariance.description
+
+
+def estimate_by_gmm(
+    model: EstimatingEquationModel,
+    params: Any,
+    settings: Settings,
+    choice: CovarianceChoice,
+    first_weight: Any,
+    solve: bool,
+) -> Estimate:
+    derivative = "auto" if settings.derivative == "smoothed" else settings.derivative
+    outer = replace(settings, derivative="auto") if callable(derivative) else settings
+    if solve:
+        weight = (
+            model._first_step_weight()
+            if first_weight is None
+            else np.asarray(first_weight, dtype=float)
+        )
+        with np.errstate(all="ignore"):
+            params = estimating.find_root(Projected(model, weight, derivative), params, outer)[1]
+    else:
+        params = estimating.as_params(params, estimating.declared_names(model), "params")
+    covariance, dependence = _moment_covariance(model, params, choice)
+    inverse = invert(covariance)
+    if inverse.singular:
+        assert inverse.undetermined is not None
+        raise IdentificationError(
+            "GMM has no weight matrix: the moments "
+            f"{listing(np.flatnonzero(inverse.undetermined))} are redundant, or there are no more "
+            "units than moments."
+        )
+    efficient = Projected(model, inverse.matrix, derivative)
+    estimate = (estimating.fit if solve else estimating.evaluate)(efficient, params, outer)
+    estimate.details["facts"]["GMM weight"] = f"two-step, {dependence}"
+    total = model._provider(len(params)).anchored(estimate.params).total(estimate.params)
+    if df := len(total) - len(params):
+        statistic = float(total @ inverse.matrix @ total)
+        estimate.details["jtest"] = (statistic, df, float(special.chdtrc(df, statistic)))
+    return estimate

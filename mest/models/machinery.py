@@ -1,0 +1,463 @@
+"""The private half of a model: its rows, and the hooks that built-in models override."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable, Mapping
+from types import MappingProxyType, SimpleNamespace
+from typing import TYPE_CHECKING, Any, ClassVar, Self, cast
+
+import numpy as np
+import pandas as pd
+
+from mest._typing import Array
+from mest.covariance.components import Components
+from mest.covariance.registry import check_unit_count
+from mest.covariance.result import Covariance
+from mest.data.columns import as_floats
+from mest.data.design import Design
+from mest.data.formula import FormulaData, Terms
+from mest.data.inputs import Inputs
+from mest.data.rows import Rows, take_rows
+from mest.data.units import Units
+from mest.exceptions import DataError, IdentificationError, MestError, check_keywords, listing
+from mest.fitting import estimate as estimating
+from mest.fitting.equations import Equations
+from mest.fitting.estimate import Estimate, Settings
+from mest.fitting.providers import Provider, in_memory_provider
+from mest.results.covariances import CovarianceChoice, from_unit_labels
+from mest.results.results import EstimatingEquationResults
+from mest.solvers.linear import invert
+
+if TYPE_CHECKING:
+    from mest.models.base import EstimatingEquationModel as Model
+
+_PILOT_ROWS = 20_000
+
+
+class Machinery:
+    endog: Array
+    exog: Any
+    weights: Array | None
+    freq_weights: Array | None
+    groups: Array | None
+    nobs: int
+    formula: str | None = None
+    extra_arrays: ClassVar[tuple[str, ...]]
+    rowwise: bool
+    overidentified: bool
+
+    _results_class: ClassVar[Any] = EstimatingEquationResults
+    _design: Design | None = None
+    # Set on a model of a Dask DataFrame, which itself holds no rows.
+    _partitions: Any = None
+    _fit_options: Mapping[str, Any] = MappingProxyType({})
+    _reported_names: list[str] | None = None
+    _inverse_link: Any = None
+    _failure_hint = ""
+    _smoothing_note = "The bread is the derivative of smooth_psi."
+    _uses_smooth_psi = False
+    # False where the constructor works from exog and the weights, so they cannot be swapped.
+    _follows_exog = True
+    _follows_weights = True
+
+    # What a built-in psi is known to be: its derivative right, without jumps, and the gradient
+    # of a concave function. A subclass with a psi of its own inherits none of these.
+    _is_analytic = False
+    _is_continuous = False
+    _is_concave = False
+    _defines_jacobian = False
+    _defines_smooth_psi = False
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        if isinstance(vars(cls).get("extra_arrays"), str):
+            cls.extra_arrays = (vars(cls)["extra_arrays"],)
+        if Machinery in cls.__bases__:
+            return
+        owners = [c for c in cls.__mro__ if "psi" in vars(c)]
+        # What counts is written in the class that has psi, or in one derived from it.
+        current = cls.__mro__[: cls.__mro__.index(owners[0]) + 1]
+        current = tuple(c for c in current if Machinery not in c.__bases__)
+        cls._defines_jacobian = any("jacobian" in vars(c) for c in current)
+        cls._defines_smooth_psi = any("smooth_psi" in vars(c) for c in current)
+        for name in ("rowwise", "_is_analytic", "_is_continuous", "_is_concave"):
+            if not any(name in vars(c) for c in current):
+                setattr(cls, name, False)
+        if "jacobian" in vars(cls) and "_is_analytic" not in vars(cls):
+            cls._is_analytic = False
+
+    # Construction
+
+    @classmethod
+    def _known_keywords(cls) -> list[str]:
+        return [*cls.extra_arrays, "groups", "weights", "freq_weights", "missing"] + [
+            name for name in inspect.signature(cls).parameters if name != "kwargs"
+        ]
+
+    def _adopt(self, inputs: Inputs, names: Any) -> None:
+        for name in names:
+            setattr(self, name, inputs.arrays.get(name))
+        self._column_names, self._given_names = inputs.column_names, dict(inputs.column_names)
+        self._rows, self._units, self.groups = inputs.rows, inputs.units, inputs.groups
+        self.nobs = len(inputs.rows)
+        self._derive_multipliers()
+
+    def _numeric_column(self, name: str) -> Any:
+        """One of `extra_arrays` that must be a single column of numbers, if it was given."""
+        if getattr(self, name) is None:
+            return None
+        table = self._numeric_table(name)
+        if table.shape[1] != 1:
+            raise DataError(f"{name} must be one column, not of shape {table.shape}.")
+        return table[:, 0]
+
+    def _numeric_table(self, name: str) -> Array:
+        values = getattr(self, name)
+        return (values if values.dtype == float else as_floats(values, name)).reshape(self.nobs, -1)
+
+    def _derive_multipliers(self) -> None:
+        weights, counts = self.weights, self.freq_weights
+        both = counts if weights is None else weights if counts is None else weights * counts
+        self._multiplier = both
+        self._square_multiplier = counts if weights is None else weights * both
+        self._within_unit_multiplier = weights if self._units.codes is None else both
+
+    @classmethod
+    def _formula_sides(
+        cls, outcome: Terms, design: Terms, kwargs: dict[str, Any]
+    ) -> tuple[dict[str, Terms], dict[str, Terms]]:
+        """The outcomes and designs to build, by the name of the array that each becomes."""
+        return {"endog": outcome}, {"exog": design}
+
+    @classmethod
+    def _from_tables(cls, tables: dict[str, pd.DataFrame], kwargs: dict[str, Any]) -> Self:
+        others = {name: table for name, table in tables.items() if name not in ("endog", "exog")}
+        return cast(Any, cls)(tables["endog"], tables["exog"], **others, **kwargs)
+
+    @classmethod
+    def _from_built(cls, built: FormulaData, missing: str, kwargs: dict[str, Any]) -> Self:
+        unchecked = {"missing": missing} if missing == "none" else {}
+        model = cls._from_tables(built.tables, {**built.keywords, **kwargs, **unchecked})
+        if model.nobs == len(built.rows):
+            model._rows = built.rows
+        model._design = built.designs.get("exog")
+        return model
+
+    # Names, as statsmodels' tools look them up
+
+    @property
+    def endog_names(self) -> Any:
+        """The outcome's name, or a list if there are several."""
+        names = self._column_names.get("endog") or ["y"]
+        return names[0] if len(names) == 1 else names
+
+    @property
+    def exog_names(self) -> list[str] | None:
+        """The names of the columns of `exog`."""
+        if self.exog is None:
+            return None
+        if not self._column_names.get("exog"):
+            constant = [
+                len(c) > 1 and c[0] != 0 and (c[:99] == c[0]).all() and (c == c[0]).all()
+                for c in self.exog.T
+            ]
+            first = constant.index(True) if any(constant) else len(constant)
+            self._column_names["exog"] = [
+                "const" if j == first else f"x{j + (j < first)}" for j in range(len(constant))
+            ]
+        return list(self._column_names["exog"] or ())
+
+    def _default_names(self) -> list[str] | None:
+        return self.exog_names
+
+    def _renamed(self, names: list[str]) -> Any:
+        """The model as results hold it: `summary_col` reads `data.param_names` from it."""
+        return self if names == self._reported_names else self._variant(_reported_names=names)
+
+    @property
+    def data(self) -> Any:
+        """The little of statsmodels' `model.data` that its tables use."""
+        if "data" in vars(self):
+            return vars(self)["data"]
+        names = self._reported_names or cast("Model", self).param_names
+        return SimpleNamespace(
+            param_names=names, row_labels=self._rows.index, frame=self._rows.frame
+        )
+
+    @data.setter
+    def data(self, value: Any) -> None:
+        vars(self)["data"] = value
+
+    # Variants: shallow copies, so that fitting never changes a model
+
+    def _variant(self, **changes: Any) -> Any:
+        other = object.__new__(type(self))
+        vars(other).update(vars(self), **changes)
+        return other
+
+    def _take(self, rows: Any) -> Any:
+        """The model on some of its rows, for a `rowwise` model. Units keep their meaning."""
+        taken = {
+            name: take_rows(value, rows)
+            for name, value in vars(self).items()
+            if isinstance(value, np.ndarray | pd.Series | pd.DataFrame)
+            and value.shape[:1] == (self.nobs,)
+        }
+        positions = np.arange(*rows.indices(self.nobs)) if isinstance(rows, slice) else rows
+        if self._rows.positions is not None:
+            positions = self._rows.positions[positions]
+        return self._variant(**taken, nobs=len(positions), _rows=Rows(self._rows.source, positions))
+
+    def _without_data(self) -> Any:
+        """A copy that keeps only plain settings and what `_settings_to_keep` names."""
+        self.exog_names  # noqa: B018  (worked out from the rows, so do it while they are here)
+        other = object.__new__(type(self))
+        for name, value in vars(self).items():
+            if name in self._settings_to_keep or _is_plain_setting(value, self.nobs):
+                vars(other)[name] = value
+            elif isinstance(value, np.ndarray) and value.shape[:1] == (self.nobs,):
+                vars(other)[name] = np.empty((0, *value.shape[1:]), dtype=value.dtype)
+            else:
+                vars(other)[name] = None
+        other.nobs, other._rows, other._units = 0, Rows(pd.RangeIndex(0)), Units(pd.RangeIndex(0))
+        other._design = (
+            None if self._design is None else self._design.without_data(len(self._rows.source))
+        )
+        return other
+
+    _settings_to_keep: ClassVar[tuple[str, ...]] = (
+        "_column_names",
+        "_reported_names",
+        "param_names",
+    )
+
+    def _reweighted(self, weights: Array | None, counts: Array | None) -> Any:
+        """The model under other weights, for a stack."""
+        units = (
+            self._units
+            if self._units.codes is not None
+            else Units(self._units.labels, None, counts)
+        )
+        other = self._variant(weights=weights, freq_weights=counts, _units=units)
+        other._derive_multipliers()
+        return other
+
+    def _with_inputs(self, exog: Any, offset: Any) -> Any:
+        """The model with a design or an offset that may be traced, for `depends`."""
+        changes = {"exog": exog, "offset": offset}
+        return self._variant(
+            **{name: value for name, value in changes.items() if value is not None}
+        )
+
+    def _anchored(self, params: Array) -> Any:
+        """The model with its working quantities (GEE's correlation, say) held as at `params`.
+
+        Its `psi` equals this model's at `params`, and its derivative there is the bread.
+        """
+        return self
+
+    def _smoothed(self, params: Array, bandwidth: Any) -> Any:
+        if bandwidth is not None:
+            raise DataError("bandwidth has no effect on a model with its own smooth_psi.")
+        return self._variant(_uses_smooth_psi=True, _is_continuous=False)
+
+    def _configured(self, options: dict[str, Any]) -> Any:
+        """The model under the options of `fit` that only its kind takes."""
+        check_keywords("fit", options, ["first_step_weight"] * self.overidentified + FIT_KEYWORDS)
+        return self
+
+    @property
+    def _has_jacobian(self) -> bool:
+        return self._defines_jacobian and not self._uses_smooth_psi
+
+    @property
+    def _has_smooth_psi(self) -> bool:
+        return self._defines_smooth_psi and not self._uses_smooth_psi
+
+    # Fitting
+
+    def _provider(self, k: int) -> Provider:
+        if self._partitions is not None:
+            return self._partitions.provider(self)
+        if not self.nobs:
+            raise MestError("The model's data were removed, so it cannot be evaluated.")
+        return in_memory_provider(cast("Model", self), k)
+
+    def _on_sample(self, func: Callable[[Any], Any]) -> Any:
+        """`func` of the model on a share of its rows, or None if that would not save time."""
+        if self._partitions is not None:
+            return self._partitions.on_sample(self, func)
+        if not self.rowwise or self.nobs < 4 * _PILOT_ROWS:
+            return None
+        return func(self._take(np.arange(0, self.nobs, (self.nobs // _PILOT_ROWS) | 1)))
+
+    @classmethod
+    def _check_partitionable(cls, kwargs: dict[str, Any]) -> bool:
+        """Raise unless the model can run on Dask; say whether units must not span partitions."""
+        if not cls.rowwise:
+            raise DataError(
+                f"{cls.__name__} is not available on Dask. A subclass of your own is, if each row "
+                "of its psi depends on that row alone and it sets rowwise = True."
+            )
+        return False
+
+    def _shared_state(self, provider: Provider, params: Array) -> dict[str, Any]:
+        """Attributes that every partition needs and that take all the rows to work out."""
+        return {}
+
+    def _direct_root(self, given: Array | None, settings: Settings) -> Array | None:
+        """The root, for a model that has a better way to it than Newton's method."""
+        return None
+
+    def _infer(
+        self,
+        params: Any,
+        settings: Settings,
+        choice: CovarianceChoice,
+        options: dict[str, Any],
+        solve: bool,
+    ) -> EstimatingEquationResults:
+        def infer(model: Any) -> EstimatingEquationResults:
+            estimate = model._estimate(params, settings, choice, options, solve)
+            is_named = estimate.names == cast("Model", self).param_names
+            return self._results_class(
+                self if is_named else self._renamed(estimate.names), estimate, choice
+            )
+
+        if self._partitions is not None:
+            return self._partitions.infer(self, infer, choice, options)
+        configured = self._configured(
+            {name: value for name, value in options.items() if name != "progress"}
+        )
+        self._check_has_weight()
+        check_unit_count(self._units.count, choice.estimator(configured))
+        return infer(configured)
+
+    def _check_has_weight(self) -> None:
+        if not self.nobs:
+            raise MestError("The model's data were removed, so it cannot be fitted.")
+        if self._multiplier is not None:
+            if not self._multiplier.any():
+                raise DataError("Every weight is zero.")
+            if len(self._units) > 1 and self._units.codes is not None:
+                check_unit_count(int(np.count_nonzero(self._units.sum(self._multiplier))), None)
+
+    def _estimate(
+        self,
+        params: Any,
+        settings: Settings,
+        choice: CovarianceChoice,
+        options: dict[str, Any],
+        solve: bool,
+    ) -> Estimate:
+        model = cast("Model", self)
+        if self.overidentified:
+            from mest.models.gmm import estimate_by_gmm
+
+            return estimate_by_gmm(
+                model, params, settings, choice, options.get("first_step_weight"), solve
+            )
+        return (estimating.fit if solve else estimating.evaluate)(model, params, settings)
+
+    def _first_step_weight(self) -> Array | None:
+        """The weight matrix of GMM's first step, if the model has a natural one."""
+        return None
+
+    def _automatic_jacobian(self, params: Array) -> Array:
+        params = np.asarray(params, dtype=float)
+        model = self._variant(_defines_jacobian=False)
+        equations = Equations(model._provider(len(params)), [], "auto")
+        with np.errstate(all="ignore"):
+            point = equations.at(params)
+            if equations.method == "exact" and not equations.distrusts_derivative(point):
+                return point.jacobian
+            point = equations.at(params)
+            return equations.differences.accurate(
+                point.held_total, params, point.total, point.size
+            ).jacobian
+
+    def _gap_hint(self) -> str:
+        """What to add to the message about a psi that is not finite."""
+        return ""
+
+    def _explain_singularity(self) -> None:
+        """Raise if the design is to blame for a singular bread."""
+        if self.exog is not None and self.nobs and np.isfinite(self.exog).all():
+            refuse_collinear(self.exog, self._multiplier, self.exog_names or [], "columns")
+
+    # Reporting
+
+    def _describe(self, estimate: Estimate, provider: Provider) -> None:
+        """Add what the results and their summary report, as plain values."""
+        estimate.details["title"] = f"{type(self).__name__} Results"
+        if names := self._column_names.get("endog"):
+            estimate.details["outcome"] = ", ".join(names)
+        estimate.details["terms"] = self._terms()
+        estimate.details["facts"] = {}
+
+    def _terms(self) -> dict[str, list[str]]:
+        """The parameters that belong to each term of the formula."""
+        design = self._design
+        return (
+            {} if design is None else {t: design.column_names[c] for t, c in design.terms.items()}
+        )
+
+    def _check_can_predict(self) -> None:
+        if not any(
+            "predict" in vars(c) and Machinery not in c.__bases__ for c in type(self).__mro__
+        ):
+            cast("Model", self).predict(np.zeros(0))
+
+    def _dependent_covariance(
+        self, estimator: Any, components: Components, options: dict[str, Any], names: list[str]
+    ) -> Covariance:
+        if self._partitions is not None:
+            return self._partitions.dependent_covariance(estimator, components, options)
+        return from_unit_labels(estimator, components, options, cast("Model", self), names)
+
+    def _naive_covariance(self, params: Array) -> Array:
+        raise DataError(
+            f"{type(self).__name__} has no model-based covariance, so cov_type='nonrobust' is not "
+            "available. Use a sandwich such as 'HC0'."
+        )
+
+    def _working_factors(self, params: Array) -> tuple[Array, Array]:
+        """Rows F and G such that FᵢᵀGᵢ is, up to scale, the working variance of ψᵢ."""
+        raise DataError(
+            f"df='satterthwaite' needs a working covariance, which {type(self).__name__} does not "
+            "have. Use cov_type='fay-graubard' with df='hat' or 'tilde'."
+        )
+
+    def _marginal_effects(self, results: Any, at: str, method: str, dummy: bool) -> Any:
+        from mest.models.margins import marginal_effects
+
+        return marginal_effects(results, at, method, dummy)
+
+
+FIT_KEYWORDS = [
+    *("start_params", "method", "derivative", "cov_type", "cov_kwds", "use_t", "maxiter", "tol"),
+    *("bandwidth", "progress"),
+]
+
+
+def _is_plain_setting(value: Any, nobs: int) -> bool:
+    if isinstance(value, list | tuple):
+        return len(value) < min(nobs, 50) and all(_is_plain_setting(part, 0) for part in value)
+    return value is None or isinstance(value, str | int | float | np.number)
+
+
+def refuse_collinear(matrix: Array, weights: Array | None, names: list[str], what: str) -> None:
+    weighted = matrix if weights is None else matrix * weights[:, None]
+    inverse = invert(weighted.T @ matrix)
+    if inverse.singular:
+        assert inverse.undetermined is not None
+        culprits = [name for name, flagged in zip(names, inverse.undetermined) if flagged]
+        problem = (
+            "are collinear, or nearly so" if len(culprits) > 1 else "are zero on every row used"
+        )
+        few = f" There are only {len(matrix)} rows." if len(matrix) < len(names) else ""
+        raise IdentificationError(
+            f"The {what} {listing(culprits, 12)} {problem}. Drop one, or centre any that lie far "
+            f"from zero.{few}"
+        )

@@ -1,0 +1,171 @@
+"""Average marginal effects, as further equations under a fitted model's."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from mest._typing import Array
+from mest.data.columns import as_floats
+from mest.data.formula import used_frame
+from mest.exceptions import DataError, MestError, check_option
+from mest.fitting import estimate as estimating
+from mest.fitting.estimate import Estimate, Settings
+from mest.fitting.evaluation import psi_table
+from mest.models.base import EstimatingEquationModel
+from mest.models.derived import Derived
+from mest.results.covariances import CovarianceChoice
+from mest.results.delta import linearise
+from mest.results.results import EstimatingEquationResults
+
+# A name, the designs at a lower and a higher value, the distance between those, and the variable
+# itself if the effect is a slope.
+Contrast = tuple[str, Array, Array, Any, Array | None]
+
+
+class _WithEffects(Derived):
+    """A model's equations, then one for each average effect, linearised at the estimates."""
+
+    def __init__(
+        self, inner: Any, names: list[str], centre: Array, effects: Array, gradient: Array
+    ) -> None:
+        super().__init__(inner)
+        self.param_names = names
+        self._centre, self._effects, self._gradient = centre, effects, gradient
+        self._is_analytic, self._is_continuous = inner._is_analytic, inner._is_continuous
+        self._defines_smooth_psi = inner._has_smooth_psi
+
+    def psi(self, params: Array) -> Any:
+        k = len(self._centre)
+        shift = self._gradient @ (params[:k] - self._centre) - params[k:]
+        return np.column_stack([psi_table(self._inner, params[:k]), self._effects + shift])
+
+    def smooth_psi(self, params: Array) -> Any:
+        return self.psi(params)
+
+    def _anchored(self, params: Array) -> Any:
+        inner = self._inner._anchored(params[: len(self._centre)])
+        return self if inner is self._inner else self._variant(_inner=inner)
+
+    def _smoothed(self, params: Array, bandwidth: Any) -> Any:
+        inner = self._inner._smoothed(params[: len(self._centre)], bandwidth)
+        return self._variant(
+            _inner=inner, _uses_smooth_psi=True, _smoothing_note=inner._smoothing_note
+        )
+
+    def _describe(self, estimate: Estimate, provider: Any) -> None:
+        EstimatingEquationModel._describe(self, estimate, provider)
+
+
+def _around(x: Array) -> tuple[Array, Array]:
+    """Values just below and above each of `x`, inside its range so that splines stay defined."""
+    step = 1e-4 * np.minimum(x.std(), x if x.min() > 0 else np.inf)
+    return np.maximum(x - step, x.min()), np.minimum(x + step, x.max())
+
+
+def _numeric_contrast(
+    name: str, x: Array, design_at: Callable[[Any], Array], dummy: bool
+) -> Contrast:
+    if dummy and np.isin(x, (0, 1)).all():
+        return name, design_at(0.0), design_at(1.0), 1.0, None
+    low, high = _around(x)
+    return name, design_at(low), design_at(high), high - low, x
+
+
+def _column_contrasts(model: Any, dummy: bool) -> Iterator[Contrast]:
+    for j, name in enumerate(model.exog_names):
+
+        def design_at(values: Any, j: int = j) -> Array:
+            design = model.exog.copy()
+            design[:, j] = values
+            return design
+
+        if np.ptp(model.exog[:, j]) > 0:
+            yield _numeric_contrast(name, model.exog[:, j], design_at, dummy)
+
+
+def _variable_contrasts(model: Any, dummy: bool) -> Iterator[Contrast]:
+    design = model._design
+    frame = used_frame(model._rows)[design.variables]
+    if len(frame) != model.nobs or not np.allclose(design.matrix(frame), model.exog):
+        raise DataError(
+            "Marginal effects need a formula whose terms depend on their own row alone."
+        )
+    for variable in design.variables:
+
+        def design_at(values: Any, variable: Any = variable) -> Array:
+            changed = frame.copy(deep=False)
+            changed[variable] = values
+            return design.matrix(changed)
+
+        users = [name for name, f in design.factors.items() if variable in f.columns.values()]
+        categorical = [name for name in users if name in design.levels]
+        own_levels = [
+            n for n in categorical if set(design.levels[n]) == set(frame[variable].dropna())
+        ]
+        if own_levels:
+            first, *others = design.levels[own_levels[0]]
+            for level in others:
+                yield f"{variable}[T.{level}]", design_at(first), design_at(level), 1.0, None
+        elif categorical:
+            raise DataError(
+                f"{variable!r} has no marginal effect, because {categorical[0]!r} jumps with it. "
+                "Put that term in a column of its own."
+            )
+        elif np.ptp(x := as_floats(frame[variable], repr(variable))) > 0:
+            yield _numeric_contrast(str(variable), x, design_at, dummy)
+
+
+def _row_effects(
+    predict: Any, contrast: Contrast, method: str, params: Any, weights: Any = None
+) -> Any:
+    """Each row's effect, or with `weights` their average."""
+    _, low, high, distance, x = contrast
+    before, after = predict(params, exog=low), predict(params, exog=high)
+    change = np.log(after / before) if method.startswith("ey") else after - before
+    effects = change / distance * (x if method.endswith("ex") and x is not None else 1.0)
+    return effects if weights is None else weights @ effects
+
+
+def marginal_effects(
+    results: EstimatingEquationResults, at: str, method: str, dummy: bool
+) -> EstimatingEquationResults:
+    check_option("at", at, ("overall",))
+    check_option("method", method, ("dydx", "eyex", "dyex", "eydx"))
+    model, params, solved = results.model, results._params, results._estimate.solved
+    model._check_can_predict()
+    model._provider(len(params)).require_rows("get_margeff")
+    if results._gradient is not None or model.exog is None:
+        raise MestError("get_margeff needs the untransformed results of a model with exog.")
+    accepted = inspect.signature(model.predict).parameters
+    own = {name: getattr(model, name) for name in model.extra_arrays if name in accepted}
+    weights = model.row_weights / model.row_weights.sum()
+    names, effects, gradients = [], [], []
+    contrasts = _column_contrasts if model._design is None else _variable_contrasts
+    for contrast in contrasts(model, dummy):
+        row_effects = partial(_row_effects, partial(model.predict, **own), contrast, method)
+        average = partial(row_effects, weights=weights)
+        names.append(contrast[0])
+        with np.errstate(all="ignore"):
+            effects.append(row_effects(params))
+        gradients.append(linearise(average, params, np.nan_to_num(results._bse))[1][0])
+    if not names:
+        raise DataError("The model has no covariate that varies, so it has no marginal effects.")
+    rows = np.column_stack(effects)
+    if not np.isfinite(rows).all():
+        raise DataError(
+            f"method={method!r} gives effects that are not finite; 'ey' needs positive predictions."
+        )
+    all_names = [*results._names, *(f"effect of {name}" for name in names)]
+    joint = _WithEffects(solved, all_names, params, rows, np.array(gradients))
+    estimate = estimating.evaluate(joint, np.concatenate([params, weights @ rows]), Settings())
+    estimate.details |= {"title": f"Average Marginal Effects ({method})", "terms": {}}
+    choice = CovarianceChoice(results.cov_type, results.cov_kwds, results._asked_t)
+    picks = np.eye(len(all_names))[len(params) :]
+    return EstimatingEquationResults(joint, estimate, choice)._reporting(
+        weights @ rows, names, picks
+    )

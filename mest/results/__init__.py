@@ -1,0 +1,1 @@
+"""Results: inference, tables, prediction, plots and saving."""

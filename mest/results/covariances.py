@@ -1,0 +1,124 @@
+"""Apply a `cov_type` to an estimate, lining up the labels in `cov_kwds` with its units."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from mest._typing import Array
+from mest.covariance import cluster, hac
+from mest.covariance.components import Components
+from mest.covariance.registry import (
+    DEPENDENT_UNITS,
+    CovType,
+    check_definite,
+    check_unit_count,
+    find_estimator,
+    from_function,
+)
+from mest.covariance.result import Covariance
+from mest.data.columns import factorize, to_pandas, warn_about_near_duplicates
+from mest.data.times import refuse_text_times
+from mest.exceptions import DataError
+
+if TYPE_CHECKING:
+    from mest.models.base import EstimatingEquationModel as Model
+
+
+@dataclass
+class CovarianceChoice:
+    """The arguments of `fit` that bear on inference, checked before any work is done."""
+
+    cov_type: CovType = "HC0"
+    cov_kwds: Any = None
+    use_t: bool | None = None
+
+    def __post_init__(self) -> None:
+        if self.cov_kwds is not None and not isinstance(self.cov_kwds, dict):
+            raise DataError(f"cov_kwds must be a dict, not {type(self.cov_kwds).__name__}.")
+        if self.use_t not in (None, True, False):
+            raise DataError(f"use_t must be True, False or None, not {self.use_t!r}.")
+        self.cov_kwds = dict(self.cov_kwds or {})
+
+    def options(self, model: Model) -> dict[str, Any]:
+        """`cov_kwds`, where clusters default to the model's own groups."""
+        is_cluster = str(self.cov_type).casefold() == "cluster"
+        if is_cluster and self.cov_kwds.get("groups") is None and model._units.codes is not None:
+            return {**self.cov_kwds, "groups": OWN_UNITS}
+        return dict(self.cov_kwds)
+
+    def estimator(self, model: Model) -> Any:
+        return find_estimator(self.cov_type, self.options(model))
+
+    def apply(self, components: Components, model: Model, names: list[str]) -> Covariance:
+        estimator, options = self.estimator(model), self.options(model)
+        check_unit_count(components.n_units, estimator)
+        if callable(self.cov_type):
+            return from_function(self.cov_type, components, options)
+        if estimator not in DEPENDENT_UNITS:
+            covariance = estimator(components, **options)
+        else:
+            repair = options.pop("repair", True)
+            dependent = model._dependent_covariance(estimator, components, options, names)
+            covariance = check_definite(dependent, components, repair)
+        covariance.matrix = (covariance.matrix + covariance.matrix.T) / 2
+        return covariance
+
+
+OWN_UNITS = object()
+
+
+def from_unit_labels(
+    estimator: Any, components: Components, options: dict[str, Any], model: Model, names: list[str]
+) -> Covariance:
+    components._scores  # noqa: B018  (where they are gone, that is the error to give)
+    if options.get("groups") is OWN_UNITS:
+        options["groups"] = [np.arange(len(model._units))]
+    elif options.get("groups") is not None:
+        ways = split_ways(options["groups"], model._rows)
+        options["groups"] = [_unit_codes(model, way, "groups", estimator) for way in ways]
+    if options.get("time") is not None:
+        options["time"] = _unit_codes(model, options["time"], "time", estimator)
+    if estimator is hac.hac:
+        options["intercepts"] = _intercepts(model, names, len(components.bread))
+    return estimator(components, **options)
+
+
+def split_ways(groups: Any, rows: Any) -> list[Any]:
+    """The separate columns of `groups`: a table, a list of columns or names, or just one."""
+    groups = to_pandas(groups)
+    if isinstance(groups, pd.DataFrame):
+        return [groups.iloc[:, j] for j in range(groups.shape[1])]
+    if isinstance(groups, np.ndarray) and groups.ndim == 2:
+        return list(groups.T)
+    if isinstance(groups, list | tuple) and len(groups) not in (len(rows), len(rows.source)):
+        if groups and len(groups) <= 10 and all(isinstance(g, str) or np.ndim(g) for g in groups):
+            return list(groups)
+    elif isinstance(groups, list) and isinstance(groups[0], list):
+        return [list(way) for way in zip(*groups)]
+    return [groups]
+
+
+def _unit_codes(model: Model, values: Any, name: str, estimator: Any) -> Array:
+    what = f"{name} in cov_kwds"
+    labels = model._rows.labels(values, what)
+    codes, distinct = factorize(labels)
+    if name == "groups":
+        warn_about_near_duplicates(distinct, what)
+    elif not isinstance(labels.dtype, pd.CategoricalDtype):
+        refuse_text_times(labels, what)
+    advice = " Clusters must hold whole units." if estimator is cluster.cluster else ""
+    advice += " To treat rows as units, build the model without groups=."
+    return model._units.collapse(codes, what, advice)
+
+
+def _intercepts(model: Model, names: list[str], count: int) -> Array:
+    if len(names) != count:
+        return np.zeros(count, dtype=bool)
+    found = np.array([name.rpartition(".")[2] in ("Intercept", "const") for name in names])
+    if model.exog is not None and model.exog.shape[1] == count and len(model.exog):
+        found |= np.ptp(model.exog, axis=0) == 0
+    return found

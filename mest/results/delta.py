@@ -1,0 +1,61 @@
+"""The gradient of a function of the parameters, for the delta method."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from mest._typing import Array
+from mest.derivatives.exact import full_jacobian, trace
+from mest.derivatives.numeric import FiniteDifferences, disagreement
+from mest.derivatives.terms import Untraceable
+from mest.derivatives.traced import Traced, lift
+from mest.exceptions import DataError, listing
+
+
+def as_vector(result: Any) -> Any:
+    """One flat vector from a number, an array, or a list or dict of them."""
+    if isinstance(result, Mapping):
+        result = list(result.values())
+    if isinstance(result, list | tuple):
+        return np.concatenate([as_vector(part) for part in result])
+    result = lift(result)
+    return np.ravel(result if isinstance(result, Traced) else np.asarray(result, dtype=float))
+
+
+def linearise(func: Callable[[Any], Any], params: Array, errors: Array) -> tuple[Array, Array]:
+    """The value of `func` as a vector, and its gradient. `errors` are the parameters' scales."""
+
+    def vector(at: Any) -> Any:
+        return as_vector(func(at))
+
+    with np.errstate(all="ignore"):
+        value = vector(params.copy())
+        defined = np.isfinite(value)
+
+        def finite_part(at: Array) -> Array:
+            return np.where(defined, vector(at), 0.0)
+
+        finite = np.where(defined, value, 0.0)
+        try:
+            gradient = np.where(defined[:, None], full_jacobian(trace(vector, params.copy())), 0.0)
+            size = np.abs(gradient) @ errors + np.abs(finite)
+            is_trusted = not disagreement(finite_part, params, finite, size, gradient).any()
+        except Untraceable:
+            is_trusted = False
+        if not is_trusted and (is_trusted := not defined.any()):
+            gradient = np.zeros((len(value), len(params)))
+        if not is_trusted:
+            moves = [np.abs(finite_part(params + step) - finite) for step in np.diag(0.01 * errors)]
+            size = 100 * np.nan_to_num(moves, posinf=0).max(axis=0) + 0.01 * np.abs(finite)
+            gradient = FiniteDifferences().accurate(finite_part, params, finite, size).jacobian
+    return value, np.where(defined[:, None], gradient, np.nan)
+
+
+def check_transformed(value: Array, gradient: Array, names: list[str]) -> None:
+    bad = ~(np.isfinite(value) & np.isfinite(gradient).all(axis=1))
+    if bad.any():
+        which = listing(np.array(names)[bad])
+        raise DataError(f"func or its derivative is not finite at the estimates, for {which}.")

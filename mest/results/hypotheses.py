@@ -1,0 +1,114 @@
+"""Tests of linear hypotheses, returned as statsmodels' own result objects."""
+
+from __future__ import annotations
+
+import re
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from mest._typing import Array
+from mest.exceptions import DataError, IdentificationError, did_you_mean, listing
+from mest.solvers.linear import invert, rank, standardised
+
+if TYPE_CHECKING:
+    from mest.results.results import EstimatingEquationResults as Results
+
+
+class JTest(NamedTuple):
+    """Hansen's J, its degrees of freedom and its chi-squared p-value."""
+
+    statistic: float
+    df: int
+    pvalue: float
+
+
+def parse_constraints(r_matrix: Any, names: list[str]) -> tuple[Array, Array]:
+    """R and q of the hypothesis R θ = q, from strings, a matrix, a dict or a pair (R, q)."""
+    import patsy
+
+    if isinstance(r_matrix, pd.Series | pd.DataFrame):
+        table = r_matrix.to_frame().T if r_matrix.ndim == 1 else r_matrix
+        if set(table.columns) <= set(names):
+            table = table.reindex(columns=names, fill_value=0)
+        r_matrix = table.to_numpy(dtype=float)
+    try:
+        constraint = patsy.DesignInfo(names).linear_constraint(r_matrix)
+    except (patsy.PatsyError, ValueError, TypeError) as error:
+        text = r_matrix if isinstance(r_matrix, list) else [r_matrix]
+        words = [
+            w for t in text if isinstance(t, str) for w in re.findall(r"[^\W\d][\w.:\[\]]*", t)
+        ]
+        hint = next((did_you_mean(word, names) for word in words if word not in names), "")
+        raise DataError(
+            f"Could not read the hypothesis: {error}\n{hint} The parameters are "
+            f"{listing(names, 20)}."
+        ) from error
+    return constraint.coefs, constraint.constants[:, 0]
+
+
+def t_test(results: Results, r_matrix: Any, use_t: bool | None) -> Any:
+    from statsmodels.stats.contrast import ContrastResults
+
+    matrix, constants = parse_constraints(r_matrix, results._names)
+    effect = matrix @ results._params
+    errors = results._errors_of(matrix)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        statistic = (effect - constants) / errors
+    if results.use_t if use_t is None else use_t:
+        df = results._df_of(matrix)
+        denominator = float(df[0]) if (df == df[0]).all() else df
+        return ContrastResults(effect=effect, t=statistic, sd=errors, df_denom=denominator)
+    return ContrastResults(effect=effect, statistic=statistic, sd=errors, distribution="norm")
+
+
+def wald_test(results: Results, r_matrix: Any, use_f: bool | None) -> Any:
+    from statsmodels.stats.contrast import ContrastResults
+
+    matrix, constants = parse_constraints(r_matrix, results._names)
+    covariance = matrix @ results._cov @ matrix.T
+    q = len(matrix)
+    # A variance that is only rounding error would otherwise be scaled up to one.
+    vanishing = (
+        np.diagonal(covariance) <= 1e-14 * (np.abs(matrix) @ np.nan_to_num(results._bse)) ** 2
+    )
+    kept = covariance * np.outer(~vanishing, ~vanishing)
+    available = min(rank(kept), results._max_rank)
+    if available < q:
+        raise IdentificationError(
+            f"The hypothesis has {q} constraints, but their covariance has rank {available}. Some "
+            "are redundant, or there are too few units or clusters to test so many at once."
+        )
+    correlation, scales = standardised(covariance)
+    distance = (matrix @ results._params - constants) / scales
+    statistic = float(distance @ invert(correlation).matrix @ distance)
+    if results.use_t if use_f is None else use_f:
+        return ContrastResults(
+            F=statistic / q, df_num=q, df_denom=float(results._df_of(matrix).min())
+        )
+    return ContrastResults(statistic=statistic, df_denom=q, distribution="chi2", dist_args=(q,))
+
+
+def wald_test_terms(
+    results: Results, skip_single: bool, extra_constraints: Any, combine_terms: Any
+) -> Any:
+    from statsmodels.stats.contrast import WaldTestResults
+
+    identity = np.eye(len(results._names))
+    terms = {name: identity[columns] for name, columns in results._term_columns().items()}
+    tests = [(name, rows) for name, rows in terms.items() if len(rows) > 1 or not skip_single]
+    for part in combine_terms or ():
+        matching = [rows for name, rows in terms.items() if part in name]
+        if not matching:
+            raise DataError(f"No term contains {part!r}.{did_you_mean(part, terms)}")
+        tests.append((part, np.vstack(matching)))
+    tests += list(extra_constraints or ())
+    rows = []
+    for _, constraint in tests:
+        test = wald_test(results, constraint, None)
+        df = [int(test.df_num), test.df_denom] if results.use_t else [int(test.df_denom)]
+        rows.append([test.statistic, float(test.pvalue), *df])
+    columns = ["statistic", "pvalue", "df_constraint", *["df_denom"] * results.use_t]
+    table = pd.DataFrame(rows, index=[name for name, _ in tests], columns=columns)
+    return WaldTestResults(None, "F" if results.use_t else "chi2", None, table=table)
