@@ -1,0 +1,1 @@
+"""Ready-made stacks for the effect of a binary treatment."""

@@ -1,0 +1,1 @@
+"""Fitted models joined into one system of equations."""

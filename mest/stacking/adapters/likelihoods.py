@@ -1,0 +1,155 @@
+"""Scores of statsmodels' likelihood models, in its parametrisations."""
+
+from __future__ import annotations
+
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy import special
+
+from mest._typing import Array
+from mest.derivatives.traced import combine, value_of
+from mest.models.base import EstimatingEquationModel
+from mest.models.families import Response
+
+
+class SingleIndex(EstimatingEquationModel):
+    """A model whose first parameters multiply `exog`, to which an offset may be added."""
+
+    extra_arrays: ClassVar[tuple[str, ...]] = ("offset",)
+    offset: Any
+
+    def _index(self, params: Any, exog: Any = None, offset: Any = None) -> Any:
+        if exog is None:
+            exog, offset = self.exog, self.offset
+        eta = exog @ params[: exog.shape[1]]
+        return eta if offset is None else eta + offset
+
+    def _mean(self, params: Any, eta: Any) -> Any:
+        return np.exp(eta)
+
+    def predict(
+        self, params: Array, exog: Any = None, offset: Any = None, which: str = "mean"
+    ) -> Any:
+        eta = self._index(params, exog, offset)
+        return eta if which == "linear" else self._mean(params, eta)
+
+
+class NegativeBinomial(SingleIndex):
+    """Variance μ + αμ² (nb2) or μ + αμ (nb1), with α itself as the last parameter."""
+
+    is_nb1 = False
+
+    def psi(self, params: Array) -> Array:
+        y, mean, alpha = self.endog, np.exp(self._index(params)), params[-1]
+        size = mean / alpha if self.is_nb1 else 1 / alpha
+        by_log_mean = size * (y - mean) / (size + mean)
+        by_size = special.digamma(y + size) - special.digamma(size) - np.log1p(mean / size)
+        by_log_size = size * by_size - by_log_mean
+        by_index = by_log_mean + by_log_size if self.is_nb1 else by_log_mean
+        return np.column_stack([self.exog * by_index[:, None], -by_log_size / alpha])
+
+
+class Multinomial(EstimatingEquationModel):
+    """`endog` holds indicators. Each category but the first has a run of parameters."""
+
+    def predict(self, params: Array, exog: Any = None, which: str = "mean") -> Any:
+        exog = self.exog if exog is None else exog
+        k = exog.shape[1]
+        indices = [exog @ params[start : start + k] for start in range(0, len(params), k)]
+        if which == "linear":
+            return np.column_stack(indices)
+        top = np.max([np.zeros(len(exog)), *map(value_of, indices)], axis=0)
+        odds = [np.exp(-top), *(np.exp(index - top) for index in indices)]
+        total = sum(odds)
+        return np.column_stack([share / total for share in odds])
+
+    def psi(self, params: Array) -> Array:
+        residuals = self.endog - self.predict(params)
+        return np.column_stack(
+            [self.exog * residuals[:, j : j + 1] for j in range(1, self.endog.shape[1])]
+        )
+
+
+class Ordered(SingleIndex):
+    """After the slopes come the first cut point and the logarithms of the steps to the others."""
+
+    distribution: Any
+
+    def _cuts(self, params: Any) -> Any:
+        raw = params[self.exog.shape[1] :]
+        return np.cumsum(np.concatenate([raw[:1], np.exp(raw[1:])]))
+
+    def _cdf(self, z: Any) -> Any:
+        return combine(self.distribution.cdf(value_of(z)), (z, self.distribution.pdf(value_of(z))))
+
+    def _pdf(self, z: Any) -> Any:
+        at, pdf = value_of(z), self.distribution.pdf
+        name = getattr(self.distribution, "name", "")
+        if name in ("norm", "logistic"):
+            slope = -pdf(at) * (at if name == "norm" else np.tanh(at / 2))
+        else:
+            slope = (
+                8 * (pdf(at + 1e-3) - pdf(at - 1e-3)) - pdf(at + 2e-3) + pdf(at - 2e-3)
+            ) / 12e-3
+        return combine(pdf(at), (z, slope))
+
+    def _mean(self, params: Any, eta: Any) -> Any:
+        below = [0.0, *(self._cdf(cut - eta) for cut in self._cuts(params)), 1.0]
+        return np.column_stack([high - low for low, high in zip(below, below[1:])])
+
+    def psi(self, params: Array) -> Array:
+        eta, cuts, level = self._index(params), self._cuts(params), self.endog.astype(int)
+        has_upper, has_lower = level < len(cuts), level > 0
+        upper, lower = cuts[level - ~has_upper] - eta, cuts[level - has_lower] - eta
+        probability = np.where(has_upper, self._cdf(upper), 1.0) - has_lower * self._cdf(lower)
+        by_upper, by_lower = (
+            has_upper * self._pdf(upper) / probability,
+            has_lower * self._pdf(lower) / probability,
+        )
+        steps = [1.0, *np.exp(params[self.exog.shape[1] + 1 :])]
+        by_cuts = [
+            step * (by_upper * (level >= j) - by_lower * (level > j))
+            for j, step in enumerate(steps)
+        ]
+        return np.column_stack([self.exog * (by_lower - by_upper)[:, None], *by_cuts])
+
+
+class Beta(SingleIndex):
+    """Beta regression, with one design for the mean and one for the precision."""
+
+    extra_arrays = ("offset", "exog_precision")
+    exog_precision: Array
+    links: tuple[Response, Response]
+
+    def _mean(self, params: Any, eta: Any) -> Any:
+        return self.links[0].mean(eta)
+
+    def psi(self, params: Array) -> Array:
+        indices = self._index(params), self.exog_precision @ params[self.exog.shape[1] :]
+        mean, precision = (link.mean(index) for link, index in zip(self.links, indices))
+        slopes = [link.slope(index) for link, index in zip(self.links, indices)]
+        by_a = np.log(self.endog) - special.digamma(mean * precision)
+        by_b = np.log1p(-self.endog) - special.digamma((1 - mean) * precision)
+        by_precision = mean * by_a + (1 - mean) * by_b + special.digamma(precision)
+        return np.column_stack(
+            [
+                self.exog * (precision * (by_a - by_b) * slopes[0])[:, None],
+                self.exog_precision * (by_precision * slopes[1])[:, None],
+            ]
+        )
+
+
+class ScoreObs(EstimatingEquationModel):
+    """Any model with `score_obs`. It is a black box, so derivatives are numeric."""
+
+    source: Any
+    _follows_exog = False
+    _is_continuous = True
+
+    def psi(self, params: Array) -> Array:
+        return self.source.score_obs(np.asarray(params, dtype=float))
+
+    def predict(self, params: Array, exog: Any = None, which: str = "mean", **shifts: Any) -> Any:
+        options = {} if which == "mean" else {"which": which}
+        return self.source.predict(np.asarray(params, dtype=float), exog, **shifts, **options)

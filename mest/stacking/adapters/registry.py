@@ -1,0 +1,216 @@
+"""Which model stands for which class of statsmodels fit."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from mest.exceptions import DataError
+from mest.models.base import EstimatingEquationModel
+from mest.models.families import Response
+from mest.models.gee.model import GEE
+from mest.models.glm import GLM
+from mest.models.quantile import QuantReg
+from mest.models.rlm import RLM
+from mest.stacking.adapters import likelihoods
+from mest.stacking.adapters.cox import Cox
+
+Adapter = Callable[[Any], EstimatingEquationModel]
+
+_REGISTERED: dict[type, Adapter] = {}
+
+
+def register_adapter(model_class: type, adapter: Adapter) -> None:
+    """Teach `stack` a new kind of fit.
+
+    Args:
+        model_class: The class of `fit.model`; its subclasses are covered too.
+        adapter: Takes the fit and returns an `EstimatingEquationModel` on the fit's rows, in
+            their order, whose `psi` sums to zero at `fit.params`. If that model defines
+            `predict(params, exog)`, a target can call `predict` on it.
+    """
+    if not isinstance(model_class, type) or not callable(adapter):
+        raise DataError("register_adapter takes a model class and a function of a fit.")
+    _REGISTERED[model_class] = adapter
+
+
+def _informative(values: Any, neutral: float) -> Any:
+    return (
+        None
+        if values is None or np.all(np.asarray(values) == neutral)
+        else np.asarray(values, dtype=float)
+    )
+
+
+def _shifts(model: Any) -> dict[str, Any]:
+    """The offset and the exposure. statsmodels keeps the exposure's logarithm."""
+    offset, log_exposure = (
+        _informative(getattr(model, name, None), 0) for name in ("offset", "exposure")
+    )
+    ones = np.ones(len(model.endog))
+    return {
+        "offset": None if offset is None else ones * offset,
+        "exposure": None if log_exposure is None else ones * np.exp(log_exposure),
+    }
+
+
+def _total_offset(model: Any) -> Any:
+    offset, exposure = _shifts(model).values()
+    return offset if exposure is None else np.log(exposure) + (0 if offset is None else offset)
+
+
+def _least_squares(fit: Any) -> GLM:
+    return GLM(fit.model.endog, fit.model.exog, weights=_informative(fit.model.weights, 1))
+
+
+def _glm(fit: Any) -> GLM:
+    model = fit.model
+    endog, trials = model.endog, _informative(getattr(model, "n_trials", None), 1)
+    if trials is not None:
+        endog = np.nan_to_num(np.column_stack([endog, 1 - endog])) * trials[:, None]
+    weights, counts = _informative(model.var_weights, 1), _informative(model.freq_weights, 1)
+    if counts is not None and (counts % 1).any():
+        # Not counts of anything: inverse-probability weights are often passed this way.
+        weights, counts = counts * (1 if weights is None else weights), None
+    return GLM(
+        endog, model.exog, model.family, weights=weights, freq_weights=counts, **_shifts(model)
+    )
+
+
+def _as_glm(family: str, link: str) -> Adapter:
+    def adapter(fit: Any) -> GLM:
+        from statsmodels.genmod import families
+
+        chosen = getattr(families, family)(getattr(families.links, link)())
+        return GLM(fit.model.endog, fit.model.exog, chosen, **_shifts(fit.model))
+
+    return adapter
+
+
+def _negative_binomial(fit: Any) -> EstimatingEquationModel:
+    model = fit.model
+    if model.loglike_method == "geometric":
+        from statsmodels.genmod.families import NegativeBinomial
+
+        return GLM(model.endog, model.exog, NegativeBinomial(alpha=1.0), **_shifts(model))
+    adapted = likelihoods.NegativeBinomial(model.endog, model.exog, offset=_total_offset(model))
+    adapted.is_nb1 = model.loglike_method == "nb1"
+    return adapted
+
+
+def _multinomial(fit: Any) -> EstimatingEquationModel:
+    model = fit.model
+    adapted = likelihoods.Multinomial(model.wendog, model.exog)
+    categories = [model._ynames_map[j] for j in range(1, model.wendog.shape[1])]
+    adapted.param_names = [
+        f"{category}.{column}" for category in categories for column in model.exog_names
+    ]
+    return adapted
+
+
+def _ordered(fit: Any) -> EstimatingEquationModel:
+    model = fit.model
+    adapted = likelihoods.Ordered(model.endog, model.exog, offset=_total_offset(model))
+    adapted.distribution = model.distr
+    return adapted
+
+
+def _beta(fit: Any) -> EstimatingEquationModel:
+    from statsmodels.genmod.families import Gaussian
+
+    model = fit.model
+    adapted = likelihoods.Beta(
+        model.endog, model.exog, exog_precision=np.asarray(model.exog_precision)
+    )
+    mean, precision = (
+        Response(Gaussian(link, check_link=False)) for link in (model.link, model.link_precision)
+    )
+    adapted.links = (mean, precision)
+    return adapted
+
+
+def _gee(fit: Any) -> GEE:
+    model, struct = fit.model, fit.model.cov_struct
+    # The structure may have served another fit since, so prefer this fit's own record.
+    dep_params = (fit.fit_history.get("dep_params") or [struct.dep_params])[-1]
+    # On a grid statsmodels goes by the order of the rows, and ignores time.
+    time = None if getattr(struct, "grid", False) else np.squeeze(model.time)
+    if model.data.__dict__.get("time") is None:
+        time = None
+    return GEE(
+        model.endog,
+        model.exog,
+        model.groups,
+        time,
+        model.family,
+        struct,
+        dep_data=model.dep_data,
+        weights=model.weights,
+        dep_params=dep_params,
+        **_shifts(model),
+    )
+
+
+def _rlm(fit: Any) -> RLM:
+    return RLM(fit.model.endog, fit.model.exog, fit.model.M, scale=float(fit.scale))
+
+
+def _cox(fit: Any) -> Cox:
+    model = fit.model
+    return Cox(
+        model.endog,
+        model.exog,
+        model.status,
+        model.entry,
+        model.strata,
+        model.ties == "efron",
+        model.offset,
+    )
+
+
+def _score_obs(fit: Any) -> EstimatingEquationModel:
+    model = fit.model
+    adapted = likelihoods.ScoreObs(model.endog, getattr(model, "exog", None), missing="none")
+    adapted.source = copy.copy(model)
+    for name, value in vars(model).items():
+        if isinstance(value, np.ndarray):  # it may be a view of the user's DataFrame
+            vars(adapted.source)[name] = value.copy()
+    if _total_offset(model) is not None:
+        adapted.offset = _total_offset(model)  # type: ignore[attr-defined]
+    return adapted
+
+
+_BUILT_IN: dict[str, Adapter | None] = {
+    "WLS": _least_squares,
+    "GLM": _glm,
+    "Logit": _as_glm("Binomial", "Logit"),
+    "Probit": _as_glm("Binomial", "Probit"),
+    "Poisson": _as_glm("Poisson", "Log"),
+    "NegativeBinomial": _negative_binomial,
+    "MNLogit": _multinomial,
+    "OrderedModel": _ordered,
+    "BetaModel": _beta,
+    "GEE": _gee,
+    "RLM": _rlm,
+    "PHReg": _cox,
+    "QuantReg": lambda fit: QuantReg(fit.model.endog, fit.model.exog, fit.q),
+    # These have several rows for each row of the data.
+    "OrdinalGEE": None,
+    "NominalGEE": None,
+}
+
+
+def find_adapter(model: Any) -> Adapter | None:
+    """The adapter of the nearest class; a subclass with scores of its own uses those."""
+    for cls in type(model).__mro__:
+        if cls in _REGISTERED:
+            return _REGISTERED[cls]
+        is_statsmodels = cls.__module__.startswith("statsmodels.")
+        if is_statsmodels and cls.__name__ in _BUILT_IN:
+            return _BUILT_IN[cls.__name__]
+        if "score_obs" in vars(cls) and not any(base in _REGISTERED for base in cls.__mro__):
+            return _score_obs
+    return None

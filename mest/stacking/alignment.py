@@ -1,0 +1,217 @@
+"""Find each fit's rows in the data, and prove the match from the values."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mest._typing import Array
+from mest.data.columns import as_floats, holds_numbers
+from mest.data.factors import Factor
+from mest.data.formula import parse
+from mest.exceptions import DataError, listing
+from mest.stacking.fitted import Fitted
+
+_ADVICE = (
+    "Either data was edited since the fit, or the fit was made on a subset whose index was "
+    "reset. Fit the model on data or on rows selected from it, keeping their labels."
+)
+
+
+def differs(first: Array, second: Array) -> Array:
+    """Which rows disagree beyond single-precision rounding."""
+    first, second = (np.asarray(a, dtype=float).reshape(len(a), -1) for a in (first, second))
+    with np.errstate(invalid="ignore"):
+        size = np.abs(second) + np.nan_to_num(np.abs(second)).mean(axis=0)
+        return ~(
+            (np.abs(first - second) <= 1e-6 * size)
+            | (first == second)
+            | (np.isnan(first) & np.isnan(second))
+        ).all(axis=1)
+
+
+def _columns_differ(first: pd.Series, second: pd.Series) -> Array:
+    if holds_numbers(first) and holds_numbers(second):
+        if first.isna().all():
+            return second.notna().to_numpy()
+        return differs(as_floats(second, "data"), as_floats(first, "data"))
+    left, right = (column.to_numpy(object, na_value=None) for column in (first, second))
+    return left != right
+
+
+def mismatch(name: str, what: str, labels: pd.Index) -> DataError:
+    return DataError(
+        f"Model {name!r} does not match data: {what} differs in rows {listing(labels)}. {_ADVICE}"
+    )
+
+
+def data_from_fits(fits: dict[str, Fitted]) -> pd.DataFrame:
+    """The union of the fits' own rows, which must agree where they meet."""
+    sizes = {fitted.model.nobs for fitted in fits.values()}
+    if any(fitted.labels is None for fitted in fits.values()) and len(sizes) > 1:
+        raise DataError(
+            "Fits made on arrays of different lengths cannot be aligned. Fit them on pandas "
+            "objects that keep their index."
+        )
+    index = next(
+        (f.labels for f in fits.values() if f.labels is not None), pd.RangeIndex(min(sizes))
+    )
+    for fitted in fits.values():
+        if fitted.labels is not None and not fitted.labels.equals(index):
+            index = index.append(fitted.labels[~fitted.labels.isin(index)])
+    columns: dict[Any, pd.Series] = {}
+    filled: dict[Any, Array] = {}
+    for name, fitted in fits.items():
+        table = fitted.frame
+        if table is None:
+            table = pd.DataFrame(
+                {label: values for label, values in fitted.columns if label is not None}
+            )
+        positions = locate(name, fitted, index)
+        rows = np.arange(len(index)) if positions is None else positions
+        for label, column in table.loc[:, ~table.columns.duplicated()].items():
+            column = column.set_axis(rows)
+            if label in columns:
+                shared = filled[label][rows]
+                clash = (
+                    _columns_differ(columns[label].loc[rows[shared]], column[shared])
+                    if shared.any()
+                    else shared
+                )
+                if clash.any():
+                    raise DataError(
+                        f"Model {name!r} and an earlier one disagree on {label!r} in rows "
+                        f"{listing(index[rows[shared][clash]])}, so their labels do not name the "
+                        "same rows. Keep the original index in subsets, and pass data=."
+                    )
+                column = (
+                    pd.concat([columns[label], column[~shared]])
+                    if not shared.all()
+                    else columns[label]
+                )
+            columns[label] = column
+            filled.setdefault(label, np.zeros(len(index), dtype=bool))[rows] = True
+    return pd.DataFrame(columns, index=pd.RangeIndex(len(index))).set_axis(index)
+
+
+def locate(name: str, fitted: Fitted, index: pd.Index) -> Array | None:
+    """The positions of a fit's rows in the data, or None if they are all of them, in order."""
+    labels = fitted.labels
+    if fitted.placement is not None:
+        source, positions = fitted.placement
+        if source.equals(index) or (labels is None and len(source) == len(index)):
+            return positions
+    if labels is None:
+        if fitted.model.nobs == len(index):
+            return None
+        raise DataError(
+            f"Model {name!r} was fitted to arrays of {fitted.model.nobs:,} rows, which cannot be "
+            f"matched to the {len(index):,} rows of data. Fit it on pandas objects that keep "
+            "their index."
+        )
+    if labels.equals(index):
+        return None
+    if not (index.is_unique and labels.is_unique):
+        raise DataError(
+            f"Model {name!r} cannot be aligned, because the index has duplicate labels. "
+            "Call data.reset_index(drop=True) before fitting the models."
+        )
+    positions = index.get_indexer(labels)
+    if (positions < 0).any():
+        raise DataError(
+            f"Model {name!r} was fitted to rows that data lacks: {listing(labels[positions < 0])}."
+        )
+    return positions
+
+
+def verify_outcome(name: str, fitted: Fitted, rows: pd.DataFrame, namespace: Any) -> None:
+    """Compare the left of a statsmodels formula, evaluated on `rows`, with what the fit holds."""
+    assert fitted.formula is not None and fitted.outcome is not None
+    held = fitted.outcome.reshape(len(rows), -1)
+    try:
+        codes = [
+            code for term in parse(fitted.formula.partition("~")[0] + "~ 1")[0] for code in term
+        ]
+        factors = [Factor(code, rows.columns, namespace) for code in codes]
+        values = [factor.evaluate(rows) for factor in factors if not factor.transforms]
+    except DataError:
+        values = []
+    numbers = [value.numbers for value in values if value.numbers is not None]
+    if len(values) == 1 and not numbers:
+        # Labels may have been recoded, so ask only that equal ones stayed equal.
+        theirs = pd.Series(held.argmax(axis=1) if held.shape[1] > 1 else held[:, 0])
+        bad = (theirs != theirs.groupby(values[0].codes).transform("first")).to_numpy()
+    elif sum(part.shape[1] for part in numbers) == held.shape[1]:
+        bad = differs(np.column_stack(numbers), held)
+    else:
+        verify_frame(name, fitted, rows, ())
+        return
+    if bad.any():
+        raise mismatch(name, "the outcome", rows.index[bad])
+
+
+def verify_frame(name: str, fitted: Fitted, rows: pd.DataFrame, generated: Any) -> None:
+    """Compare the columns that the fit's own table shares with the data."""
+    if fitted.frame is None:
+        return
+    for label in fitted.frame.columns.drop_duplicates(keep=False).intersection(
+        rows.columns.drop_duplicates(keep=False)
+    ):
+        is_used = fitted.formula is None or str(label) in fitted.formula
+        if (
+            is_used
+            and label not in generated
+            and (bad := _columns_differ(fitted.frame[label], rows[label])).any()
+        ):
+            raise mismatch(name, repr(label), rows.index[bad])
+
+
+def matching_columns(values: Array, rows: pd.DataFrame) -> list[Any]:
+    """The numeric columns of `rows` that hold these values."""
+    return [label for label, floats in _numeric_columns(rows) if not differs(floats, values).any()]
+
+
+def _numeric_columns(rows: pd.DataFrame) -> list[tuple[Any, Array]]:
+    unique = rows.loc[:, ~rows.columns.duplicated(keep=False)]
+    return [
+        (label, as_floats(column, "data"))
+        for label, column in unique.items()
+        if column.dtype.kind in "biuf"
+    ]
+
+
+def trace_columns(name: str, fitted: Fitted, rows: pd.DataFrame, n: int) -> list[Any]:
+    """For each outcome and regressor of an array fit, its column in the data, or None."""
+    available = dict(_numeric_columns(rows))
+    by_label = {str(label): label for label in available}
+    sources = []
+    for label, values in fitted.columns:
+        source = by_label.get(str(label)) if isinstance(label, str) else None
+        if source is not None and (bad := differs(available[source], values)).any():
+            advice = " If the fit holds a transformed copy of it, give that another name."
+            raise DataError(f"{mismatch(name, repr(label), rows.index[bad])}{advice}")
+        if source is None and np.ptp(values) > 0:
+            alike = [
+                c
+                for c, floats in available.items()
+                if np.isclose(floats.sum(), values.sum(), 1e-7, 1e-7 * np.abs(values).sum())
+            ]
+            source = next((c for c in alike if not differs(available[c], values).any()), None)
+            shuffled = [
+                c for c in alike if not differs(np.sort(available[c]), np.sort(values)).any()
+            ]
+            if source is None and shuffled and len(np.unique(values)) > 10:
+                raise DataError(
+                    f"Model {name!r} holds the values of {shuffled[0]!r} in another order than "
+                    f"data. {_ADVICE}"
+                )
+        sources.append(source)
+    looks_reset = fitted.labels is not None and fitted.labels.equals(pd.RangeIndex(len(rows)))
+    if looks_reset and len(rows) < n and all(source is None for source in sources):
+        raise DataError(
+            f"The rows of model {name!r} cannot be verified: its labels run from 0 as if reset, "
+            "and none of its columns is in data. Add one to data, or fit it with a formula."
+        )
+    return sources
