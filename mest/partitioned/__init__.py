@@ -1,0 +1,1 @@
+"""Models of Dask DataFrames: the same sums, added up over partitions."""

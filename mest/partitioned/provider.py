@@ -1,0 +1,119 @@
+"""The sums that fitting needs, from one pass over the partitions each."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from mest._typing import Array
+from mest.covariance.components import NoTerms, UnitSummary, UnitTerms
+from mest.fitting.providers import PartialSums, Provider, Sums, check_rowwise, describe_nonfinite
+from mest.partitioned import unit_sums
+from mest.partitioned.running import run
+
+if TYPE_CHECKING:
+    from mest.partitioned.partitions import Partitions
+
+
+class DaskTerms(NoTerms):
+    """Single units stay on the workers, but clustered sums can be asked for."""
+
+    def __init__(self, provider: DaskProvider, params: Array) -> None:
+        super().__init__(
+            "the rows are in a Dask DataFrame, where cov_type must be HC0, HC1 or cluster."
+        )
+        self.provider, self.params = provider, params
+
+
+def _prepared(
+    func: Callable[[Any], Any],
+    options: dict[str, Any],
+    shared: dict[str, Any],
+    anchor: Array | None,
+    model: Any,
+) -> Any:
+    model = model._configured(options)._variant(**shared)
+    return func(model if anchor is None else model._anchored(anchor))
+
+
+def _sums(model: Any, params: Array, method: str | None) -> PartialSums:
+    sums = model._provider(len(params)).sums(params, method)
+    return PartialSums(sums.total, sums.squares, sums.jacobian if method else 0.0, sums.has_steps)
+
+
+def _meat(model: Any, params: Array) -> Array:
+    provider = model._provider(len(params))
+    return provider.meat(params, None)[0]
+
+
+class DaskProvider(Provider):
+    holds_rows = False
+
+    def __init__(
+        self, model: Any, shared: dict[str, Any] | None = None, anchor: Array | None = None
+    ) -> None:
+        super().__init__(model)
+        self._partitions: Partitions = model._partitions
+        self._shared, self._anchor = shared or {}, anchor
+        census = self._partitions.census
+        self.nobs, self._n_units = int(census.nobs), int(census.nobs)
+        self._weight_ratio = census.weight**2 / census.squared_weight
+
+    @property
+    def n_dropped(self) -> int:
+        return self._partitions.census.n_dropped
+
+    def prepare(self, func: Callable[[Any], Any]) -> Callable[[Any], Any]:
+        """`func` for a partition's model, once that is in the same state as this provider's."""
+        return partial(_prepared, func, dict(self.model._fit_options), self._shared, self._anchor)
+
+    def _map(self, func: Callable[[Any], Any]) -> list[Any]:
+        return [
+            result
+            for result in run(self._partitions.tasks(self.prepare(func)))
+            if result is not None
+        ]
+
+    def add_up(self, func: Callable[[Any], Array]) -> Array:
+        return np.sum(self._map(func), axis=0)
+
+    def anchored(self, params: Array) -> Provider:
+        if self._anchor is not None:
+            return self
+        shared = self.model._shared_state(self, params)
+        return DaskProvider(self.model._variant(**shared), shared, params)
+
+    def of(self, model: Any) -> Provider:
+        self.require_rows("smooth_psi")
+        return self
+
+    def sums(self, params: Array, method: str | None = None) -> Sums:
+        return PartialSums.add(self._map(partial(_sums, params=params, method=method)))
+
+    def meat(self, params: Array, sums: Sums) -> tuple[Array, Array | None]:
+        self._partitions.on_largest(self.prepare(partial(check_rowwise, params=params)))
+        if self.model._units.codes is None:
+            return self.add_up(partial(_meat, params=params)), None
+        meat, self._n_units = self.cluster_meats(params, None, [(0,)])[0,]
+        return meat, None
+
+    def cluster_meats(
+        self, params: Array, columns: list[str] | None, way_sets: list[tuple[int, ...]]
+    ) -> Any:
+        rows = self.prepare(partial(unit_sums.labelled_rows, params=params, columns=columns))
+        return unit_sums.meats(self._partitions.tasks(rows, columns or ()), way_sets)
+
+    def unit_summary(self) -> UnitSummary:
+        return UnitSummary(self._n_units, self.model._units.codes is not None)
+
+    def unit_terms(self, terms: Any) -> UnitTerms:
+        return DaskTerms(self, terms.params)
+
+    def on_rows(self, func: Callable[[Provider], Any]) -> Any:
+        return self._partitions.on_largest(self.prepare(lambda model: func(Provider(model))))
+
+    def describe_nonfinite(self, params: Array, names: list[str]) -> str | None:
+        return next(iter(self._map(partial(describe_nonfinite, params=params, names=names))), None)

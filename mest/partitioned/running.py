@@ -1,0 +1,130 @@
+"""Run tasks on whichever scheduler is active, with a progress line."""
+
+from __future__ import annotations
+
+import contextlib
+import contextvars
+import sys
+import time
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from mest._options import options
+
+_QUIET_SECONDS = 2.0
+
+
+class Failure:
+    """An exception as a value, to be raised once on the client and not logged by workers."""
+
+    def __init__(self, error: Exception) -> None:
+        self.error = error
+
+
+def guarded(func: Callable[..., Any], *args: Any) -> Any:
+    failed = [
+        a
+        for arg in args
+        for a in (arg if isinstance(arg, list) else [arg])
+        if isinstance(a, Failure)
+    ]
+    if failed:
+        return failed[0]
+    try:
+        with np.errstate(all="ignore"):
+            return func(*args)
+    except MemoryError:
+        raise
+    except Exception as error:
+        return Failure(error)
+
+
+def task(func: Callable[..., Any], *args: Any) -> Any:
+    import dask
+
+    return dask.delayed(guarded, pure=False)(func, *args)
+
+
+def active_client() -> Any:
+    if "distributed" not in sys.modules:
+        return None
+    try:
+        return sys.modules["distributed"].default_client()
+    except ValueError:
+        return None
+
+
+class _Progress:
+    def __init__(self, asked: bool | None) -> None:
+        is_interactive = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()
+        self._enabled = is_interactive if asked is None else asked
+        self._start = time.monotonic()
+        self._next = self._start + (0.0 if asked else _QUIET_SECONDS)
+        self.passes, self.has_shown = 0, False
+
+    def show(self, share: float) -> None:
+        now = time.monotonic()
+        if self._enabled and (now >= self._next or (share == 1 and self.has_shown)):
+            self._next, self.has_shown = now + 0.2, True
+            line = (
+                f"mest: pass {self.passes} over the partitions, {share:4.0%}, "
+                f"{now - self._start:.0f} s"
+            )
+            print(f"\r{line}", end="", file=sys.stderr, flush=True)
+
+
+_CURRENT: contextvars.ContextVar[_Progress | None] = contextvars.ContextVar(
+    "progress", default=None
+)
+
+
+@contextlib.contextmanager
+def reporting(asked: bool | None = None) -> Iterator[_Progress]:
+    """One progress line for all the passes made inside."""
+    if (current := _CURRENT.get()) is not None:
+        yield current
+        return
+    progress = _Progress(options.progress if asked is None else asked)
+    token = _CURRENT.set(progress)
+    try:
+        yield progress
+    finally:
+        _CURRENT.reset(token)
+        if progress.has_shown:
+            print(file=sys.stderr)
+
+
+def run(tasks: list[Any]) -> list[Any]:
+    """The results of tasks, in order."""
+    with reporting() as progress:
+        progress.passes += 1
+        client = active_client()
+        results = (
+            _run_locally(tasks, progress) if client is None else _run_on(client, tasks, progress)
+        )
+        progress.show(1.0)
+    for result in results:
+        if isinstance(result, Failure):
+            raise result.error
+    return results
+
+
+def _run_locally(tasks: list[Any], progress: _Progress) -> list[Any]:
+    import dask
+
+    def after_task(key: Any, result: Any, graph: Any, state: Any, worker: Any) -> None:
+        left = sum(len(state[name]) for name in ("ready", "waiting", "running"))
+        progress.show(min(len(state["finished"]) / (len(state["finished"]) + left), 0.99))
+
+    return list(dask.compute(*tasks, callbacks=[(None, None, None, after_task, None)]))
+
+
+def _run_on(client: Any, tasks: list[Any], progress: _Progress) -> list[Any]:
+    from distributed import as_completed
+
+    futures = client.compute(tasks)
+    for done, _ in enumerate(as_completed(futures, loop=client.loop)):
+        progress.show(done / len(futures))
+    return client.gather(futures)

@@ -1,0 +1,86 @@
+"""The meat of units or clusters whose rows lie in several partitions."""
+
+from __future__ import annotations
+
+import operator
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mest._typing import Array
+from mest.data.columns import as_floats, holds_numbers
+from mest.data.units import Units
+from mest.partitioned.running import run, task
+
+_MOST_BUCKETS = 16
+
+# Labels, one column for each way, and the sums of the rows that have them.
+Sums = tuple[pd.DataFrame, Array]
+
+
+def _sum_by_labels(labels: pd.DataFrame, scores: Array) -> Sums:
+    codes = labels.groupby(list(labels.columns), sort=False, observed=True).ngroup().to_numpy()
+    sums = np.column_stack([np.bincount(codes, column) for column in scores.T])
+    return labels.iloc[np.unique(codes, return_index=True)[1]], sums
+
+
+def _deal(table: Sums | None, ways: tuple[int, ...], n_buckets: int) -> list[Sums | None]:
+    """Sum within the partition, and send each label to the bucket that every partition would."""
+    if table is None:
+        return [None] * n_buckets
+    labels, sums = _sum_by_labels(table[0][list(ways)], table[1])
+    first = labels.iloc[:, 0]
+    # One partition may hold as integers what another, with gaps, holds as floats.
+    comparable = (
+        as_floats(first, "groups") + 0.0
+        if holds_numbers(first)
+        else first.astype(str).to_numpy(object)
+    )
+    bucket = pd.util.hash_array(comparable) % n_buckets
+    return [(labels[bucket == b], sums[bucket == b]) for b in range(n_buckets)]
+
+
+def _bucket_meat(pieces: list[Sums | None]) -> tuple[Any, int]:
+    present = [piece for piece in pieces if piece is not None and len(piece[1])]
+    if not present:
+        return 0.0, 0
+    labels, scores = zip(*present)
+    sums = _sum_by_labels(pd.concat(labels, ignore_index=True), np.concatenate(scores))[1]
+    return sums.T @ sums, len(sums)
+
+
+def meats(tables: list[Any], way_sets: list[tuple[int, ...]]) -> dict[tuple[int, ...], Any]:
+    """For each set of ways, the meat and the number of clusters, from tasks that give `Sums`."""
+    n_buckets = min(len(tables), _MOST_BUCKETS)
+    tasks = []
+    for ways in way_sets:
+        dealt = [task(partial(_deal, ways=ways, n_buckets=n_buckets), table) for table in tables]
+        tasks += [
+            task(_bucket_meat, [task(operator.itemgetter(b), hand) for hand in dealt])
+            for b in range(n_buckets)
+        ]
+    results = run(tasks)
+    by_ways = (zip(*results[i * n_buckets : (i + 1) * n_buckets]) for i in range(len(way_sets)))
+    return {ways: (sum(parts), sum(counts)) for ways, (parts, counts) in zip(way_sets, by_ways)}
+
+
+def labelled_rows(model: Any, params: Array, columns: list[str] | None) -> Sums:
+    """A partition's weighted rows of psi, under the model's groups or the named columns."""
+    by_row = model._variant(
+        _units=Units(model._rows.index), _within_unit_multiplier=model._multiplier
+    )
+    scores = by_row._provider(len(params)).unit_scores(params)
+    ways = (
+        [pd.Series(model.groups)]
+        if columns is None
+        else [model._rows.labels(name, name) for name in columns]
+    )
+    plain = (
+        way.astype(way.cat.categories.dtype) if isinstance(way.dtype, pd.CategoricalDtype) else way
+        for way in ways
+    )
+    labels = pd.DataFrame(dict(enumerate(plain)))
+    present = slice(None) if model.freq_weights is None else model.freq_weights > 0
+    return labels[present], scores[present]
