@@ -1,0 +1,200 @@
+"""Dask DataFrames give the in-memory results, on threads and on worker processes."""
+
+import os
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from helpers import Logistic, assert_same, function_model, simulated
+from scipy.special import expit
+
+import mest
+from mest import GLM, DataError
+
+dd = pytest.importorskip("dask.dataframe")
+distributed = pytest.importorskip("distributed")
+
+F = sm.families
+# Sorted so that levels are missing from some partitions and units span them.
+DATA = simulated(1500).sort_values(["f", "t"]).reset_index(drop=True)
+DATA["x"] = DATA.x.where(DATA.index % 50 > 0)
+DATA["name"] = "unit " + DATA.g.astype(str)
+DATA.loc[300:449, "x"] = np.nan
+
+
+def partitioned():
+    pieces = [DATA[:300], DATA[:0], DATA[300:450], DATA[450:1100], DATA[1100:]]
+    return dd.from_map(lambda piece: piece, pieces, meta=DATA[:0])
+
+
+def user_model(data):
+    class RowwiseLogistic(mest.EstimatingEquationModel):
+        rowwise = True
+
+        def psi(self, params):
+            return self.exog * (self.endog - expit(self.exog @ params))[:, None]
+
+    return RowwiseLogistic.from_formula("b ~ x + f", data, weights="sw")
+
+
+def make_psi(convert):
+    def psi(p, d):
+        return [d.y - convert(p)[0], (d.y - p[0]) * d.x - p[1]]
+
+    return psi
+
+
+MODELS = {
+    "moments": lambda d: mest.Moments.from_formula(
+        "y + x ~ f", d, statistics=["mean", "correlation"]
+    ),
+    "ratio": lambda d: mest.Ratio.from_formula("y ~ p", d, groups="name"),
+    "glm": lambda d: GLM.from_formula(
+        "c ~ bs(x, df=4) + center(w) * f + C(t)",
+        d,
+        family=F.Poisson(),
+        exposure="p",
+        weights="sw",
+        groups="g",
+    ),
+    "counted": lambda d: GLM.from_formula(
+        "b ~ standardize(x)",
+        d,
+        family=F.Binomial(F.links.Probit()),
+        freq_weights="fw",
+        subset=d.z == 1,
+    ),
+    "independence": lambda d: mest.GEE.from_formula("y ~ x", "g", d),
+    "exchangeable": lambda d: mest.GEE.from_formula(
+        "b ~ x + f",
+        "name",
+        d,
+        family=F.Binomial(),
+        cov_struct=sm.cov_struct.Exchangeable(),
+        weights="sw",
+    ),
+    "doubly robust": lambda d: mest.DoublyRobust.from_formula(
+        "y ~ x + f", "z ~ x + f", d, groups="g"
+    ),
+    "ipw": lambda d: mest.IPW.from_formula("c", "z ~ x", d, estimand="ATT", contrast="log-ratio"),
+    "g-formula": lambda d: mest.GFormula.from_formula("b ~ z * x + f", "z", d, family=F.Binomial()),
+    "subclass": user_model,
+    "function": lambda d: function_model(make_psi(lambda p: p), d, 2, groups="g", missing="drop"),
+    "numeric": lambda d: function_model(make_psi(np.asarray), d, 2, missing="drop"),
+}
+
+
+def check(name, **options):
+    results, expected = (MODELS[name](data).fit(**options) for data in (partitioned(), DATA))
+    assert_same(results, expected, 1e-9)
+    for member in ("nobs", "n_units", "n_dropped", "derivative"):
+        assert getattr(results, member) == getattr(expected, member)
+    assert list(results.params.index) == list(expected.params.index) and results.model.nobs == 0
+    return results, expected
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_local_scheduler(name):
+    check(name, cov_type="HC1")
+
+
+def test_covariances_diagnostics_and_saving():
+    for groups in ("name", ["g", "c"]):
+        check("subclass", cov_type="cluster", cov_kwds={"groups": groups})
+    results, expected = check("counted", bread="expected")
+    assert_same(
+        results.get_robustcov_results("cluster", groups="g"),
+        expected.get_robustcov_results("cluster", groups="g"),
+        1e-9,
+    )
+    pd.testing.assert_series_equal(
+        pickle.loads(pickle.dumps(results)).predict(DATA[:9]), expected.predict(DATA[:9])
+    )
+    results, expected = check("doubly robust", cov_type="cluster")
+    pd.testing.assert_frame_equal(results.balance(), expected.balance())
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda d: Logistic.from_formula("b ~ x", d), "Logistic is not available"),
+        (lambda d: mest.QuantReg.from_formula("y ~ x", d), "QuantReg is not available"),
+        (
+            lambda d: mest.GEE.from_formula(
+                "y ~ x", "g", d, cov_struct=sm.cov_struct.Unstructured()
+            ),
+            "Unstructured is not",
+        ),
+        (lambda d: GLM.from_formula("y ~ x", d).fit(cov_type="HC3"), "'HC3' is not available"),
+        (lambda d: GLM.from_formula("y ~ I(w - w.mean())", d), "depends on other rows"),
+        (lambda d: GLM.from_formula("y ~ x", d, weights=np.ones(1500)), "column names"),
+        (lambda d: GLM.from_formula("y ~ x", d, weights="w").fit(), "negative"),
+        (
+            lambda d: function_model(lambda p, t: t.y - t.y.mean() + t.w - p[0], d, 1).fit(),
+            "declared rowwise",
+        ),
+        (
+            lambda d: function_model(lambda p, t: 0.5 - (t.y <= p[0]), d, 1).fit(),
+            "jumps is not available",
+        ),
+        (
+            lambda d: function_model(lambda p, t: [t.y - p[0], (t.y <= p[0]) - p[1]], d, 2).fit(),
+            "smoothed derivative",
+        ),
+        (lambda d: function_model(lambda p, t: t.y.sum() - p[0], d, 1, per_unit=True), "per_unit"),
+        (lambda d: mest.Ratio(d.y, d.p), "from_formula"),
+    ],
+)
+def test_refusals(call, message):
+    with pytest.raises(DataError, match=message):
+        call(partitioned())
+
+
+def test_progress(capsys):
+    model = MODELS["ratio"](partitioned())
+    model.fit(progress=False)
+    assert not capsys.readouterr().err
+    model.fit(progress=True)
+    assert "100%" in capsys.readouterr().err
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    options = {
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+        "scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+    }
+    with distributed.LocalCluster(
+        n_workers=2, threads_per_worker=1, silence_logs=50, **options
+    ) as local:
+        yield local
+
+
+@pytest.mark.parametrize(
+    "name", ["moments", "glm", "exchangeable", "doubly robust", "subclass", "function"]
+)
+def test_worker_processes(cluster, name):
+    with distributed.Client(cluster):
+        check(name)
+
+
+def test_losing_a_worker(cluster, tmp_path):
+    parent, marker = os.getpid(), tmp_path / "lost"
+
+    class Fragile(mest.EstimatingEquationModel):
+        rowwise = True
+
+        def psi(self, params):
+            # The smallest partition is not the pilot's, so this strikes during a full pass.
+            if os.getpid() != parent and self.nobs < 300 and not marker.exists():
+                marker.touch()
+                os._exit(1)
+            return self.exog * (self.endog - expit(self.exog @ params))[:, None]
+
+    with distributed.Client(cluster):
+        results = Fragile.from_formula("b ~ x + f", partitioned(), groups="g").fit()
+    assert marker.exists()
+    assert_same(results, Logistic.from_formula("b ~ x + f", DATA, groups="g").fit(), 1e-9)
