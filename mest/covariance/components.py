@@ -116,7 +116,7 @@ class Components:
         meat = self.meat if meat is None else np.asarray(meat, dtype=float)
         if meat.shape != self.meat.shape:
             raise DataError(f"meat must have shape {self.meat.shape}, not {meat.shape}.")
-        return self._inverse @ meat @ self._inverse.T
+        return self._inverse.dot(meat).dot(self._inverse.T)
 
     def pairwise_meat(self, w: Callable[[Any, Any], Any] | Any) -> Array:
         """Σ w(i, j) ψᵢ ψⱼᵀ over all pairs of units.

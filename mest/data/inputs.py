@@ -90,6 +90,14 @@ def _column_names(values: Any) -> list[str] | None:
     return None if name is None else [str(name)]
 
 
+def default_column_names(exog: Array) -> list[str]:
+    """As in statsmodels: "const" for the first constant column, and x1, x2, … for the others."""
+    k = exog.shape[1]
+    candidates = np.flatnonzero((exog[0] == exog[-1]) & (exog[0] != 0)) if len(exog) > 1 else ()
+    first = next((j for j in candidates if (exog[:, j] == exog[0, j]).all()), k)
+    return ["const" if j == first else f"x{j + (j < first)}" for j in range(k)]
+
+
 def _convert(values: Any, name: str) -> Array:
     if name not in _NUMERIC and not isinstance(values, pd.DataFrame):
         # A model's own arrays may hold labels or dates.

@@ -2,19 +2,21 @@
 
 from __future__ import annotations
 
+import math
+import operator
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 import mest.derivatives.functions  # noqa: F401  (registers the traced NumPy functions)
+from mest._products import pieces
 from mest._typing import Array
 from mest.derivatives import reshaping
 from mest.derivatives.terms import Source, Term, Untraceable, as_slice, box_slices, check_dense_size
 from mest.derivatives.traced import Traced, lift, start_trace, value_of
 
-# Rows are multiplied out in pieces of about this many numbers, which stay in the cache.
-_PIECE_SIZE = 2**16
+_SIZE = operator.attrgetter("size")
 
 
 def trace(func: Callable[[Any], Any], params: Array) -> Traced:
@@ -95,10 +97,8 @@ def _add_products(jacobian: Array, source: Source, terms: list[Term]) -> None:
     widths = [
         1 if all(f.shape[1] == 1 for f in t.factors) else b - a for t, (a, b) in zip(terms, spans)
     ]
-    step = max(_PIECE_SIZE // max(sum(widths), basis.shape[1]), 2048)
     products: Any = 0.0
-    for start in range(0, len(basis), step):
-        rows = slice(start, start + step)
+    for rows in pieces(len(basis), sum(widths), basis.shape[1]):
         products = products + _piece_product(terms, rows, basis[rows])
     offset, columns = 0, as_slice(source.columns)
     for (first, last), width in zip(spans, widths):
@@ -107,22 +107,22 @@ def _add_products(jacobian: Array, source: Source, terms: list[Term]) -> None:
 
 
 def _piece_product(terms: list[Term], rows: slice, basis: Array) -> Array:
-    pieces = [[f if len(f) == 1 else f[rows] for f in term.factors] for term in terms]
+    parts = [[f if len(f) == 1 else f[rows] for f in term.factors] for term in terms]
     result = (
-        _coefficients([_plain_product(t.scale, p) for t, p in zip(terms, pieces)], basis) @ basis
+        _coefficients([_plain_product(t.scale, p) for t, p in zip(terms, parts)], basis) @ basis
     )
-    if np.isfinite(result).all():
+    if math.isfinite(result.sum()):
         return result
     # Again, but so that a zero coefficient silences whatever its row holds.
-    careful = [t._replace(factors=tuple(p)).coefficient() for t, p in zip(terms, pieces)]
+    careful = [t._replace(factors=tuple(p)).coefficient() for t, p in zip(terms, parts)]
     coefficients, bad = _coefficients(careful, basis), ~np.isfinite(basis)
     result = coefficients @ np.where(bad, 0.0, basis)
     return np.where((coefficients != 0) @ bad, np.nan, result)
 
 
 def _plain_product(scale: float, factors: list[Array]) -> Array:
-    result = np.array([[scale]])
-    for factor in sorted(factors, key=np.size):
+    result: Any = scale if factors else np.array([[scale]])
+    for factor in sorted(factors, key=_SIZE):
         result = result * factor
     return result
 

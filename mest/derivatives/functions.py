@@ -401,6 +401,8 @@ def _left_product_terms(matrix: Array, x: Traced) -> list[Term]:
 
 @_implements(np.matmul)
 def _matmul(a: Any, b: Any) -> Traced:
+    if type(b) is Parameters and type(a) is np.ndarray and a.ndim == 2 and a.dtype == float:
+        return b.like(a @ b.value, [Term.of(a, b.columns)])  # the general path, without the detours
     a, b = _operand(a), _operand(b)
     if a.ndim > 2 or b.ndim > 2:
         return _multilinear(np.matmul, a, b)

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -202,21 +203,27 @@ def disagreement(
     func: Function, params: Array, value: Array, size: Array, jacobian: Array
 ) -> Array:
     """Flag the equations whose row of `jacobian` a directional difference contradicts."""
-    magnitude = magnitudes(size, jacobian, params)
-    sensitivity = (np.abs(jacobian) / np.where(magnitude > 0, magnitude, np.inf)[:, None]).max(0)
-    fallback = np.where(params == 0, 1.0, np.abs(params))
-    reach = np.where(sensitivity > 0, 1 / np.where(sensitivity > 0, sensitivity, 1.0), fallback)
-    reach = np.where(params == 0, np.minimum(reach, 1.0), reach)
-    # Irregular weights, so that errors in two columns cannot cancel.
-    direction = reach * (1 + (np.arange(1, len(params) + 1) * 0.6180339887) % 1)
-    wrong = np.ones(len(value), dtype=bool)
+    slopes, extent = np.abs(jacobian), np.abs(params)
+    magnitude = size + 0.01 * slopes.dot(extent)
+    sensitivity = (slopes / (magnitude + (magnitude == 0) * 1e300)[:, None]).max(0)
+    # Where nothing sets a parameter's scale, its own size does, or else one.
+    direction = 1 / np.maximum(
+        sensitivity, np.where(sensitivity > 1e-250, extent == 0, 1 / (extent + (extent == 0)))
+    )
+    direction *= irregular(len(params))
+    wrong: Any = True
     # One evaluation nearly always settles it; the others allow for curvature, kinks and noise.
     for length, central in ((1e-7, False), (1e-5, True), (1e-8, True), (1e-3, True)):
         high = params + length * direction
         low = params - length * direction if central else params
-        change = func(high) - (func(low) if central else value)
-        slack = 2e-5 * (np.abs(jacobian) @ (high - low)) + 1e3 * _EPS * magnitude
-        wrong &= ~(np.abs(change - jacobian @ (high - low)) <= slack)
+        error = func(high) - (func(low) if central else value) - jacobian.dot(step := high - low)
+        wrong = wrong & ~(np.abs(error) <= slopes.dot(2e-5 * step) + 1e3 * _EPS * magnitude)
         if not wrong.any():
             break
     return wrong
+
+
+@functools.lru_cache(maxsize=32)
+def irregular(k: int) -> Array:
+    """Weights from 1 to 2 in no simple ratio, so that errors in two columns cannot cancel."""
+    return 1 + (np.arange(1, k + 1) * 0.6180339887) % 1

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mest._typing import Array
-from mest.derivatives.numeric import along_directions
+from mest.derivatives.numeric import along_directions, irregular
 
 # A jump below this share of an equation's typical row cannot move a standard error.
 _NEGLIGIBLE = 1e-4
@@ -88,7 +88,7 @@ def find_jumps(rows: Rows, params: Array, directions: Array, noise: Noise) -> Ju
     That shrinks fourfold with each halving for a smooth function and twofold at a kink. At a
     jump it stays.
     """
-    mix = 1 + (np.arange(1, directions.shape[1] + 1) * 0.6180339887) % 1
+    mix = irregular(directions.shape[1])
     direction = directions @ (mix / np.linalg.norm(mix))
     jumping, tied = np.zeros(len(noise.typical), dtype=bool), False
     for _ in range(12):

@@ -154,8 +154,8 @@ def densify(terms: Sequence[Term], shape: Shape) -> tuple[Array, Array]:
 
 def as_slice(positions: Array) -> slice | Array:
     """Sorted positions as a slice where they are consecutive, which NumPy handles faster."""
-    if len(positions) and positions[-1] - positions[0] == len(positions) - 1:
-        return slice(positions[0], positions[-1] + 1)
+    if len(positions) and positions.item(-1) - (first := positions.item(0)) == len(positions) - 1:
+        return slice(first, first + len(positions))
     return positions
 
 

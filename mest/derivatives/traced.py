@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any, NoReturn
 
@@ -16,6 +17,8 @@ from mest.derivatives.terms import Term, Untraceable, densify, merge
 FUNCTIONS: dict[Any, Callable[..., Any]] = {}
 
 _FEW_TERMS = 4
+_LARGE = 2**15
+_ALL = slice(None)
 
 
 class Trace:
@@ -40,12 +43,12 @@ def value_of(x: Any) -> Array:
     if isinstance(x, Traced):
         return x.value
     array = np.asarray(x)
-    return array.astype(float) if array.dtype == object else array
+    return array.astype(float) if array.dtype.hasobject else array
 
 
 def lift(x: Any) -> Any:
     """Turn a list that holds traced entries into one traced array."""
-    if isinstance(x, list | tuple):
+    if isinstance(x, (list, tuple)):
         items = [lift(item) for item in x]
         if any(isinstance(item, Traced) for item in items):
             return np.stack(items)
@@ -70,10 +73,18 @@ def note_steps(x: Any) -> None:
 
 
 def _apply_ufunc(trace: Trace, ufunc: Any, *inputs: Any) -> Any:
-    inputs = tuple(map(lift, inputs))
     if ufunc is np.matmul:
         return FUNCTIONS[np.matmul](*inputs)
+    inputs = tuple(map(lift, inputs))
     values = [value_of(x) for x in inputs]
+    if ufunc is np.multiply and values[0].ndim == 2 == values[1].ndim:
+        wide = int(values[0].shape[1] == 1)
+        matrix, column = values[wide], inputs[1 - wide]
+        is_design = (
+            matrix.size > _LARGE and matrix.dtype == float and not isinstance(inputs[wide], Traced)
+        )
+        if is_design and column.shape == (len(matrix), 1):
+            return RowScaled(matrix, column)
     rules = RULES.get(ufunc)
     if rules is None:
         if ufunc in STEP_FUNCTIONS:
@@ -125,7 +136,7 @@ class Traced:
 
     def scaled_terms(self, multiplier: Array, ndim: int) -> list[Term]:
         """The terms of `multiplier * self`, in a result with `ndim` axes."""
-        unchanged = multiplier.ndim == 0 and multiplier == 1
+        unchanged = multiplier.ndim == 0 and float(multiplier) == 1
         if len(self.terms) > _FEW_TERMS and not unchanged:
             self._gather_scalars()
         terms = self.terms
@@ -167,6 +178,9 @@ class Traced:
         return FUNCTIONS[func](*args, **kwargs)
 
     def __getitem__(self, index: Any) -> Any:
+        if type(index) is tuple and len(index) == 2 and index[1] is None and self.ndim == 1:  # noqa: SIM102
+            if type(index[0]) is slice and index[0] == _ALL:  # the commonest index by far
+                return self.like(self.value[:, None], reshaping.insert_axis(self.terms, 1))
         return FUNCTIONS["getitem"](self, index)
 
     def __setitem__(self, index: Any, item: Any) -> None:
@@ -258,6 +272,34 @@ class Traced:
     __int__ = _refusal("conversion to int")
 
 
+class RowScaled(Traced):
+    """`matrix * column`, the last step of most estimating functions, multiplied out only if read.
+
+    Its sums need no more than the two factors.
+    """
+
+    __slots__ = ("_value", "matrix", "scales")
+
+    def __init__(self, matrix: Array, column: Traced) -> None:
+        self.matrix, self.scales, self.trace = matrix, column.value[:, 0], column.trace
+        self.terms = column.scaled_terms(matrix, 2)
+        self._value: Array | None = None
+
+    @property
+    def value(self) -> Array:
+        if self._value is None:
+            self._value = self.matrix * self.scales[:, None]
+        return self._value
+
+    @value.setter
+    def value(self, assigned: Array) -> None:
+        self.matrix, self.scales, self._value = assigned, np.ones(len(assigned)), assigned
+
+    @property
+    def shape(self) -> Shape:
+        return self.matrix.shape
+
+
 def linear_map(func: Callable[[Array], Array], x: Any) -> Any:
     """Apply `func`, a linear map of the rows of a matrix, to `x` and to its derivative."""
     value = value_of(x)
@@ -268,13 +310,18 @@ def linear_map(func: Callable[[Array], Array], x: Any) -> Any:
     return x.like(result, reshaping.map_linearly(x.terms, x.shape, 0, func))
 
 
+@functools.lru_cache(maxsize=32)
+def _identity(k: int) -> Array:
+    return np.eye(k)
+
+
 class Parameters(Traced):
     """A run of the parameters themselves, so that `X @ params[a:b]` can use `X` as its basis."""
 
     __slots__ = ("_entries", "columns")
 
     def __init__(self, value: Array, columns: Array, trace: Trace, entries: dict[int, Any]) -> None:
-        super().__init__(value, [Term.of(np.eye(len(columns)), columns)], trace)
+        super().__init__(value, [Term.of(_identity(len(columns)), columns)], trace)
         self.columns = columns
         self._entries = entries
 

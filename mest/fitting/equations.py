@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any
@@ -14,6 +15,7 @@ from mest.derivatives.terms import Untraceable
 from mest.exceptions import DataError, MestError, check_option, listing
 from mest.fitting.evaluation import as_jacobian
 from mest.fitting.providers import PartialSums, Provider, Sums
+from mest.solvers.linear import Inverse, invert
 
 Derivative = str | Callable[[Callable[[Array], Array], Array], Any]
 
@@ -26,20 +28,41 @@ class Point:
 
     def __init__(self, equations: Equations, params: Array, differentiate: bool) -> None:
         self._equations, self.params = equations, params
-        self._method = equations.method if differentiate else None
-        self.provider = equations.provider
-        try:
-            self.provider = equations.provider.anchored(params)
-            self.sums = equations.sums(self.provider, params, self._method)
-        except _DOMAIN_ERRORS as error:
-            equations.note_domain_error(error)
-            nothing = np.full(len(params), np.nan)
-            self.sums, self._method = PartialSums(nothing, nothing, None, False), None
-        self.total = self.sums.total
+        self._method = equations.method if differentiate or equations.traces_for_free else None
+        self._evaluated: tuple[Provider, Sums] | None = None
+        total = None if differentiate else equations.provider.quick_total(params)
+        self.total: Array = self.sums.total if total is None else total
+
+    def _evaluate(self) -> tuple[Provider, Sums]:
+        if self._evaluated is None:
+            equations, provider = self._equations, self._equations.provider
+            try:
+                provider = provider.anchored(self.params)
+                sums = equations.sums(provider, self.params, self._method)
+            except MestError:
+                raise
+            except _DOMAIN_ERRORS:
+                nothing = np.full(len(self.params), np.nan)
+                sums, self._method = PartialSums(nothing, nothing, None, False), None
+            self._evaluated = provider, sums
+        return self._evaluated
+
+    @property
+    def provider(self) -> Provider:
+        """For the model with its working quantities held as here."""
+        return self._evaluate()[0]
+
+    @property
+    def sums(self) -> Sums:
+        return self._evaluate()[1]
 
     @cached_property
     def spread(self) -> Array:
         return np.sqrt(self.sums.squares)
+
+    @cached_property
+    def inverse(self) -> Inverse:
+        return invert(self.jacobian)
 
     @property
     def size(self) -> Array:
@@ -49,19 +72,21 @@ class Point:
         """The summed equations elsewhere, with the model's working quantities held as here."""
         try:
             return self.provider.total(np.asarray(params, dtype=float))
-        except _DOMAIN_ERRORS as error:
-            self._equations.note_domain_error(error)
+        except MestError:
+            raise
+        except _DOMAIN_ERRORS:
             return np.full(len(self.total), np.nan)
 
     @cached_property
     def jacobian(self) -> Array:
         equations = self._equations
-        if not np.isfinite(self.total).any():
+        if not math.isfinite(self.total[0]) and not np.isfinite(self.total).any():
             return np.full((len(self.total), len(self.params)), np.nan)
         if equations.method in ("exact", "analytic"):
             try:
+                provider = self.provider
                 if self._method != equations.method:
-                    self.sums = self.provider.sums(self.params, equations.method)
+                    self._evaluated = provider, provider.sums(self.params, equations.method)
                 equations.saw_steps |= self.sums.has_steps
                 return self.sums.jacobian
             except Untraceable as reason:
@@ -82,13 +107,16 @@ class Equations:
         self.differences = FiniteDifferences()
         self.saw_steps = False
         self.why_numeric: str | None = None
-        self.first_error: Exception | None = None
         if callable(derivative) or derivative == "numeric":
             self.method = "numeric"
         elif derivative != "exact" and provider.model._has_jacobian:
             self.method = "analytic"
         else:
             self.method = "exact"
+        self.negligible = 2e-13 * math.sqrt(provider.nobs)
+        self.secant_rate = provider.secant_rate
+        # A trace can put off psi's last product, which on many rows makes it the quicker way.
+        self.traces_for_free = provider.is_lazy and provider.nobs > 20_000
 
     def at(self, params: Array, differentiate: bool = True) -> Point:
         return Point(self, params, differentiate)
@@ -102,11 +130,6 @@ class Equations:
                 self.give_up_tracing(str(reason))
                 return plain
         return provider.sums(params)
-
-    def note_domain_error(self, error: Exception) -> None:
-        if isinstance(error, MestError):
-            raise error
-        self.first_error = self.first_error or error
 
     def give_up_tracing(self, reason: str) -> None:
         if self.choice == "exact":

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -14,7 +15,7 @@ from mest.covariance.components import Components
 from mest.data.columns import as_floats
 from mest.exceptions import ConvergenceError, DataError, MestError, check_option, listing, warn
 from mest.fitting.bread import differentiate
-from mest.fitting.equations import Derivative, Equations
+from mest.fitting.equations import Derivative, Equations, Point
 from mest.fitting.nonsmooth import is_root_across_jumps
 from mest.fitting.solving import (
     DEFAULT_MAXITER,
@@ -30,6 +31,7 @@ from mest.fitting.unit_terms import ModelTerms
 from mest.solvers.fallbacks import SCIPY_METHODS
 from mest.solvers.linear import invert, standard_deviations
 from mest.solvers.newton import newton
+from mest.solvers.system import Outcome
 
 if TYPE_CHECKING:
     from mest.models.base import EstimatingEquationModel as Model
@@ -124,17 +126,14 @@ def declared_names(model: Model) -> list[str] | None:
     return None if model.param_names is None else parameter_names(model, None)
 
 
-def find_root(model: Model, start_params: Any, settings: Settings) -> tuple[Equations, Array, int]:
+def find_root(model: Model, start_params: Any, settings: Settings) -> tuple[Equations, Outcome]:
     names = declared_names(model)
     given = None if start_params is None else as_params(start_params, names, "start_params")
     direct = model._direct_root(given, settings) if settings.method == "newton" else None
     if direct is not None:
-        return (
-            Equations(
-                model._provider(len(direct)), parameter_names(model, direct), settings.derivative
-            ),
-            direct,
-            0,
+        names = parameter_names(model, direct)
+        return Equations(model._provider(len(names)), names, settings.derivative), Outcome(
+            "converged", direct
         )
     suggested = None if given is not None else _suggested_start(model, names, settings)
     names = names or parameter_names(model, suggested if given is None else given)
@@ -142,7 +141,7 @@ def find_root(model: Model, start_params: Any, settings: Settings) -> tuple[Equa
     start = usable_start(equations, given, suggested)
     may_restart = given is None and suggested is None
     outcome = solve(equations, start, settings.method, settings.maxiter, settings.tol, may_restart)
-    return equations, outcome.params, outcome.iterations
+    return equations, outcome
 
 
 def _suggested_start(model: Model, names: list[str] | None, settings: Settings) -> Array | None:
@@ -179,9 +178,10 @@ def pilot_root(sample: Model, names: list[str]) -> Array | None:
 
 def fit(model: Model, start_params: Any, settings: Settings) -> Estimate:
     with np.errstate(all="ignore"):
-        equations, params, iterations = find_root(model, start_params, settings)
+        equations, outcome = find_root(model, start_params, settings)
+        params = outcome.params
         traced = equations.method == "exact"
-        estimate, distance = _estimate(equations, params, settings)
+        estimate, distance = _estimate(equations, params, settings, outcome.point)
         if distance > _SOLVED and traced and equations.method == "numeric":
             # The root was that of a traced psi which turned out to differ from the plain one.
             start = equations.at(params)
@@ -193,7 +193,7 @@ def fit(model: Model, start_params: Any, settings: Settings) -> Estimate:
             "Try method='newton', other start_params or a larger maxiter.",
             labelled(equations, params),
         )
-    estimate.iterations = iterations
+    estimate.iterations = outcome.iterations
     return estimate
 
 
@@ -220,16 +220,30 @@ def distance_from_root(model: Model, params: Array) -> float:
         return _estimate(equations, params, Settings())[1]
 
 
-def _estimate(equations: Equations, params: Array, settings: Settings) -> tuple[Estimate, float]:
+def _distance(components: Components, point: Point) -> float:
+    """The length of a Newton step, in standard errors."""
+    inverse, step = components._inverse, np.abs(components._inverse.dot(point.total))
+    errors = standard_deviations(components.sandwich())
+    if not (errors > 1e6 * step).all():
+        # Allow for row-level noise and rounding too: the sandwich of a few units is singular.
+        noise = point.spread + 1e-6 * (np.abs(components.bread) @ np.abs(point.params))
+        errors = np.maximum(errors, 1e-3 * np.sqrt(np.square(inverse * noise).sum(axis=1)))
+        errors[errors == 0] = np.inf
+    return float((step / errors).max())
+
+
+def _estimate(
+    equations: Equations, params: Array, settings: Settings, point: Point | None = None
+) -> tuple[Estimate, float]:
     """The estimate at `params`, and its distance from a root in standard errors."""
-    point = equations.at(params)
-    if not np.isfinite(point.total).all():
+    point = point or equations.at(params)
+    if not math.isfinite(point.total.sum()):
         raise nonfinite_error(equations, params, "at these parameters")
     how, point = differentiate(equations, point, settings.bandwidth)
-    if not np.isfinite(how.jacobian).all():
+    if not math.isfinite(how.jacobian.sum()):
         raise nonfinite_error(equations, params, "at these parameters")
     provider, model = point.provider, point.provider.model
-    inverse = invert(-how.jacobian)
+    inverse = point.inverse if how.label in ("exact", "analytic") else invert(how.jacobian)
     if inverse.singular:
         model._explain_singularity()
         raise singular_error(equations.names, inverse.undetermined)
@@ -237,18 +251,13 @@ def _estimate(equations: Equations, params: Array, settings: Settings) -> tuple[
     components = Components(
         -how.jacobian,
         meat,
-        inverse.matrix,
+        -inverse.matrix,
         nobs=provider.nobs,
         units=provider.unit_summary(),
         terms=provider.unit_terms(ModelTerms(model, params, how)),
         scores=scores,
     )
-    # Row-level noise too, since the sandwich of a few units is singular.
-    noise = point.spread + 1e-6 * (np.abs(how.jacobian) @ np.abs(params))
-    floor = 1e-3 * np.sqrt(np.square(inverse.matrix * noise).sum(axis=1))
-    errors = np.maximum(standard_deviations(components.sandwich()), floor)
-    step = np.abs(inverse.matrix @ point.total)
-    distance = float(np.max(step / np.where(errors > 0, errors, np.inf)))
+    distance = _distance(components, point)
     if how.label == "smoothed" and distance > 0 and is_root_across_jumps(provider.rows(), params):
         distance = 0.0
     estimate = Estimate(

@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from mest._products import pieces
 from mest._typing import Array
 from mest.derivatives.exact import summed_jacobian, trace
-from mest.derivatives.traced import Traced
+from mest.derivatives.traced import RowScaled, Traced, value_of
 from mest.exceptions import DataError
 
 if TYPE_CHECKING:
@@ -18,6 +19,8 @@ if TYPE_CHECKING:
 
 def as_table(result: Any, nobs: int, who: str = "psi") -> Any:
     """What `psi` returned as floats (nobs, q), or as it is if the shape is something else."""
+    if type(result) in (np.ndarray, Traced) and result.ndim == 2 and result.dtype == float:
+        return result
     if result is None:
         raise DataError(f"{who} returned None. It must return one row for each observation.")
     if isinstance(result, list | tuple) and len(result) != nobs:
@@ -62,29 +65,48 @@ def psi_table(model: Model, params: Any) -> Any:
     return table
 
 
-def column_sums(rows: Array, weights: Array | None) -> Array:
-    return (np.ones(len(rows)) if weights is None else weights) @ rows
+_FEW_ONES = np.ones(2**14)
+
+
+def _ones(n: int) -> Array:
+    return _FEW_ONES[:n] if n <= len(_FEW_ONES) else np.ones(n)
 
 
 class Evaluation:
     """`psi` at `params`. With `method` "exact" or "analytic" it can also give the Jacobian."""
 
     def __init__(self, model: Model, params: Array, method: str | None = None) -> None:
-        self._model, self._params, self.traced = model, params, None
+        self._model, self._params = model, params
+        self.traced: Traced | None = None
         if method == "exact":
-            self.traced = trace(lambda stand_in: psi_table(model, stand_in), params.copy())
-            self.rows: Array = self.traced.value
+            self._table = self.traced = trace(lambda at: psi_table(model, at), params.copy())
         else:
-            self.rows = psi_table(model, params.copy())
+            self._table = psi_table(model, params.copy())
         self.has_steps = self.traced is not None and self.traced.trace.has_steps
-        self.total = column_sums(self.rows, model._multiplier)
+        weights = model._multiplier
+        if isinstance(self._table, RowScaled):
+            scales = self._table.scales
+            self.total = (scales if weights is None else scales * weights) @ self._table.matrix
+        else:
+            self.total = (_ones(model.nobs) if weights is None else weights).dot(self.rows)
+
+    @property
+    def rows(self) -> Array:
+        return value_of(self._table)
 
     @cached_property
     def squares(self) -> Array:
         weights = self._model._square_multiplier
-        if weights is None:
-            return np.einsum("ij,ij->j", self.rows, self.rows)
-        return weights @ np.square(self.rows)
+        if isinstance(self._table, RowScaled):
+            rows, scales = self._table.matrix, np.square(self._table.scales)
+            weights = scales if weights is None else scales * weights
+        else:
+            rows, weights = self.rows, _ones(self._model.nobs) if weights is None else weights
+        if len(rows) <= len(_FEW_ONES):
+            return weights.dot(np.square(rows))
+        return sum(
+            weights[part] @ np.square(rows[part]) for part in pieces(len(rows), rows.shape[1], 16)
+        )  # type: ignore[return-value]
 
     @cached_property
     def jacobian(self) -> Array:

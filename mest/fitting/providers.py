@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
+from mest._products import weighted_cross
 from mest._typing import Array
 from mest.covariance.components import UnitSummary, UnitTerms
 from mest.data.units import indicator
@@ -59,6 +60,9 @@ class Provider:
     """Evaluates a model on all its rows at once."""
 
     holds_rows = True
+    # Whether a Jacobian is worked out only when it is read.
+    is_lazy = True
+    secant_rate = 0.25
 
     def __init__(self, model: Model) -> None:
         self.model = model
@@ -109,6 +113,9 @@ class Provider:
     def total(self, params: Array) -> Array:
         return self.sums(params).total
 
+    def quick_total(self, params: Array) -> Array | None:
+        return self.model._quick_total(params) if self.holds_rows else None
+
     def unit_scores(self, params: Array, sums: Sums | None = None) -> Array:
         evaluation = sums if isinstance(sums, Evaluation) else Evaluation(self.model, params)
         return self.model._units.sum(evaluation.weighted_rows())
@@ -139,6 +146,9 @@ class Provider:
 
 class BlockProvider(Provider):
     """Evaluates a row-wise model in blocks, so that no (nobs, k) array of psi ever exists."""
+
+    is_lazy = False
+    secant_rate = 2e-3
 
     def __init__(self, model: Model, k: int) -> None:
         super().__init__(model)
@@ -189,8 +199,8 @@ def in_memory_provider(model: Model, k: int) -> Provider:
 
 
 def outer_sum(scores: Array, counts: Array | None) -> Array:
-    rooted = scores if counts is None else scores * np.sqrt(counts)[:, None]
-    return rooted.T @ rooted
+    total = weighted_cross(scores, counts, scores)
+    return (total + total.T) / 2
 
 
 def check_rowwise(model: Model, params: Array) -> None:

@@ -76,7 +76,7 @@ class GLM(FamilyRegression):
             self._precision = self._trials * (1.0 if self._precision is None else self._precision)
 
     def _score(self, eta: Array) -> tuple[Array, Array]:
-        """Each row's psi without its covariates, and the derivative of that in η."""
+        """Each row's psi without its covariates, and the analytic derivative of that in η."""
         if self._gain is None:
             score, slope, _ = self._response.score(self.endog, eta)
         else:
@@ -92,12 +92,6 @@ class GLM(FamilyRegression):
         eta = self._linear_predictor(params)
         score, slope = self._score(value_of(eta))
         return self.exog * combine(score, (eta, slope))[:, None]
-
-    def jacobian(self, params: Array) -> Array:
-        slope = self._score(self._linear_predictor(params))[1]
-        return (
-            self.exog.T * (slope if self._multiplier is None else slope * self._multiplier)
-        ) @ self.exog
 
     def start_params(self) -> Array:
         weights = self.row_weights * (1.0 if self._precision is None else self._precision)

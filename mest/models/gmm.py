@@ -123,7 +123,9 @@ def estimate_by_gmm(
             else np.asarray(first_weight, dtype=float)
         )
         with np.errstate(all="ignore"):
-            params = estimating.find_root(Projected(model, weight, derivative), params, outer)[1]
+            params = estimating.find_root(Projected(model, weight, derivative), params, outer)[
+                1
+            ].params
     else:
         params = estimating.as_params(params, estimating.declared_names(model), "params")
     covariance, dependence = _moment_covariance(model, params, choice)

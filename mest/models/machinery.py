@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self, cast
 import numpy as np
 import pandas as pd
 
+from mest._products import weighted_cross
 from mest._typing import Array
 from mest.covariance.components import Components
 from mest.covariance.registry import check_unit_count
@@ -17,7 +18,7 @@ from mest.covariance.result import Covariance
 from mest.data.columns import as_floats
 from mest.data.design import Design
 from mest.data.formula import FormulaData, Terms
-from mest.data.inputs import Inputs
+from mest.data.inputs import Inputs, default_column_names
 from mest.data.rows import Rows, take_rows
 from mest.data.units import Units
 from mest.exceptions import DataError, IdentificationError, MestError, check_keywords, listing
@@ -158,14 +159,7 @@ class Machinery:
         if self.exog is None:
             return None
         if not self._column_names.get("exog"):
-            constant = [
-                len(c) > 1 and c[0] != 0 and (c[:99] == c[0]).all() and (c == c[0]).all()
-                for c in self.exog.T
-            ]
-            first = constant.index(True) if any(constant) else len(constant)
-            self._column_names["exog"] = [
-                "const" if j == first else f"x{j + (j < first)}" for j in range(len(constant))
-            ]
+            self._column_names["exog"] = default_column_names(self.exog)
         return list(self._column_names["exog"] or ())
 
     def _default_names(self) -> list[str] | None:
@@ -301,6 +295,10 @@ class Machinery:
                 "of its psi depends on that row alone and it sets rowwise = True."
             )
         return False
+
+    def _quick_total(self, params: Array) -> Array | None:
+        """The weighted sum of `psi`, for a model that can get it without the rows."""
+        return None
 
     def _shared_state(self, provider: Provider, params: Array) -> dict[str, Any]:
         """Attributes that every partition needs and that take all the rows to work out."""
@@ -448,8 +446,7 @@ def _is_plain_setting(value: Any, nobs: int) -> bool:
 
 
 def refuse_collinear(matrix: Array, weights: Array | None, names: list[str], what: str) -> None:
-    weighted = matrix if weights is None else matrix * weights[:, None]
-    inverse = invert(weighted.T @ matrix)
+    inverse = invert(weighted_cross(matrix, weights, matrix))
     if inverse.singular:
         assert inverse.undetermined is not None
         culprits = [name for name, flagged in zip(names, inverse.undetermined) if flagged]

@@ -211,7 +211,7 @@ class RandomInterceptLogit(Regression):
         if given is not None or type(self).psi is not RandomInterceptLogit.psi:
             return None
         start = self.start_params()
-        return start if start[-1] == 0 else find_root(self, start, settings)[1]
+        return start if start[-1] == 0 else find_root(self, start, settings)[1].params
 
     def _naive_covariance(self, params: Array) -> Array:
         if self.weights is not None:

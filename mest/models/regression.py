@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
+from mest._products import weighted_cross
 from mest._typing import Array
 from mest.exceptions import DataError, check_keywords, check_option, listing
 from mest.fitting.estimate import Estimate
@@ -18,8 +19,8 @@ from mest.solvers.linear import invert
 
 
 def least_squares(exog: Array, endog: Array, weights: Array | None = None) -> Array:
-    weighted = exog if weights is None else exog * weights[:, None]
-    return invert(weighted.T @ exog).matrix @ (weighted.T @ endog)
+    weighted = endog if weights is None else (endog.T * weights).T
+    return invert(weighted_cross(exog, weights, exog)).matrix @ (exog.T @ weighted)
 
 
 class RegressionResults(EstimatingEquationResults):

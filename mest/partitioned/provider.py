@@ -50,7 +50,9 @@ def _meat(model: Any, params: Array) -> Array:
 
 
 class DaskProvider(Provider):
-    holds_rows = False
+    holds_rows = is_lazy = False
+    # Reading the data costs more than a Jacobian, so every pass should give one.
+    secant_rate = 0.0
 
     def __init__(
         self, model: Any, shared: dict[str, Any] | None = None, anchor: Array | None = None

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import lru_cache, partial
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -25,6 +25,12 @@ from mest.results.summary import Summary, Table, p_value
 
 if TYPE_CHECKING:
     from mest.models.base import EstimatingEquationModel as Model
+
+
+@lru_cache(maxsize=64)
+def _labels(names: tuple[str, ...]) -> pd.Index:
+    """Kept, because in a simulation study making the index costs a tenth of a small fit."""
+    return pd.Index(names)
 
 
 class EstimatingEquationResults(Plots):
@@ -94,7 +100,7 @@ class EstimatingEquationResults(Plots):
         return self.n_units - 1
 
     def _series(self, values: Array) -> pd.Series:
-        return pd.Series(values, index=self._names, copy=True)
+        return pd.Series(values.copy(), index=_labels(tuple(self._names)).view(), copy=False)
 
     @property
     def params(self) -> pd.Series:

@@ -8,6 +8,7 @@ from collections.abc import Callable
 import numpy as np
 
 from mest._typing import Array
+from mest.solvers.linear import Inverse, invert
 from mest.solvers.newton import is_finite, newton
 from mest.solvers.system import Point, System
 
@@ -25,12 +26,17 @@ class _BlockPoint:
     def jacobian(self) -> Array:
         return self._whole.jacobian[np.ix_(self._equations, self._free)]
 
+    @property
+    def inverse(self) -> Inverse:
+        return invert(self.jacobian)
+
 
 class Block:
     """Some of the equations in some of the parameters, with the others held at `params`."""
 
     def __init__(self, system: System, params: Array, equations: Array, free: Array) -> None:
         self._system, self._params, self._equations, self._free = system, params, equations, free
+        self.secant_rate, self.negligible = system.secant_rate, system.negligible
 
     def at(self, params: Array, differentiate: bool = True) -> Point:
         whole = self._params.copy()

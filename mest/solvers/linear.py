@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import lapack
 
 from mest._typing import Array
 
@@ -21,15 +22,16 @@ class Inverse(NamedTuple):
 
 
 def _reciprocal(x: Array) -> Array:
-    return 1 / np.where(x > 1e-250, x, 1.0)
+    return 1 / (x + (x < 1e-250))
 
 
 def _try_inverse(matrix: Array) -> tuple[Array, float]:
-    try:
-        inverse = np.linalg.inv(matrix)
-    except np.linalg.LinAlgError:
+    # LAPACK directly: for a small matrix, NumPy's wrapper takes longer than the inversion.
+    factors, pivots, status = lapack.dgetrf(matrix)
+    if status:
         return matrix, np.inf
-    return inverse, float((np.abs(inverse) @ np.abs(matrix).sum(axis=1)).max())
+    inverse = lapack.dgetri(factors, pivots, overwrite_lu=True)[0]
+    return inverse, float(np.abs(inverse).dot(np.abs(matrix).sum(axis=1)).max())
 
 
 def invert(matrix: Array) -> Inverse:
@@ -62,7 +64,7 @@ def invert(matrix: Array) -> Inverse:
 
 
 def standard_deviations(covariance: Array) -> Array:
-    return np.sqrt(np.maximum(np.diagonal(covariance), 0.0))
+    return np.sqrt(np.maximum(covariance.diagonal(), 0.0))
 
 
 def standardised(covariance: Array) -> tuple[Array, Array]:

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Literal, Protocol
+from typing import Any, Literal, Protocol
 
 from mest._typing import Array
+from mest.solvers.linear import Inverse
 
 
 class Point(Protocol):
@@ -22,8 +23,22 @@ class Point(Protocol):
     def jacobian(self) -> Array:
         """The derivative of `total`."""
 
+    @property
+    def inverse(self) -> Inverse:
+        """The inverse of the Jacobian."""
+
 
 class System(Protocol):
+    """Equations to be solved.
+
+    Attributes:
+        secant_rate: A Jacobian is not worth its cost while steps shrink by this factor or more.
+        negligible: A step of this many standard errors changes no result beyond rounding.
+    """
+
+    secant_rate: float
+    negligible: float
+
     def at(self, params: Array, differentiate: bool = True) -> Point:
         """Evaluate. `differentiate` only hints that the Jacobian will probably be asked for."""
 
@@ -33,12 +48,16 @@ Status = Literal["converged", "singular", "stalled", "iterations", "runaway"]
 
 @dataclass
 class Outcome:
-    """Where a solver stopped and why. For a runaway, `drift` is the direction taken."""
+    """Where a solver stopped and why. For a runaway, `drift` is the direction taken.
+
+    `point` is the evaluation at `params`, if one was made.
+    """
 
     status: Status
     params: Array
     iterations: int = 0
     drift: Array | None = None
+    point: Any = None
 
     @property
     def converged(self) -> bool:

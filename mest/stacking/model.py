@@ -123,7 +123,7 @@ class Stack(EstimatingEquationModel):
                     shared = 1.0 if self.weights is None else member.own_rows(self.weights)
                     model = model._reweighted(shared * view._weights(), model.freq_weights)
                 try:
-                    params = estimating.find_root(model, params, settings)[1]
+                    params = estimating.find_root(model, params, settings)[1].params
                 except MestError as error:
                     error.args = (f"In model {member.name!r}: {error}",)
                     raise
@@ -151,7 +151,7 @@ class Stack(EstimatingEquationModel):
         return params
 
     def _target_root(self, models: Models, given: Array | None, settings: Settings) -> Array:
-        return estimating.find_root(_Target(self, models), given, settings)[1]
+        return estimating.find_root(_Target(self, models), given, settings)[1].params
 
     def start_params(self) -> Array:
         with np.errstate(all="ignore"):

@@ -184,7 +184,7 @@ class GEE(FamilyRegression):
         """The rows of V⁻¹D."""
         scaled = self._clusters.arrange(self.exog) * gain[:, None]
         solved = self._structure.solve(dep_params, scaled, state)
-        solved /= state.std[:, None]
+        solved *= (1 / state.std)[:, None]
         return self._clusters.restore(solved)
 
     def _anchored(self, params: Array) -> Any:
@@ -197,6 +197,18 @@ class GEE(FamilyRegression):
         if self._bread == "observed":
             return self._variant(_held=(dep_params, None))
         return self._variant(_held=(dep_params, self._instruments(dep_params, state, gain)))
+
+    def _quick_total(self, params: Array) -> Array | None:
+        """V is symmetric, so it can be solved for one column of residuals instead of the design."""
+        if type(self).psi is not GEE.psi or self._held is not None:
+            return None
+        state, gain = self._state_and_gain(params)
+        if not np.isfinite(state.pearson + gain).all():
+            return None
+        residuals = state.pearson if state.weights is None else state.pearson * state.weights
+        solved = self._structure.solve(self._dependence(state), residuals[:, None], state)
+        rows = self._clusters.restore(solved * gain[:, None])[:, 0]
+        return (rows if self.freq_weights is None else rows * self.freq_weights) @ self.exog
 
     def _moving_instruments(self, dep_params: Any, params: Any, eta: Any) -> Any:
         """V⁻¹D as a function of the parameters, for the observed bread."""

@@ -119,9 +119,9 @@ class Exchangeable(Structure):
         if not (alpha < 1 and 1 + alpha * (sizes.max() - 1) > 0):
             raise not_positive_definite(alpha)
         shrunk = self.clusters.sum(rows) * (alpha / (1 + alpha * (sizes - 1)))[:, None]
-        solved = np.repeat(shrunk, sizes, axis=0)
+        solved = shrunk.take(self.clusters.codes, axis=0)
         np.subtract(rows, solved, out=solved)
-        solved /= 1 - alpha
+        solved *= 1 / (1 - alpha)
         return solved
 
     def matrix(self, dep_params: float, state: State) -> tuple[Array, Any]:

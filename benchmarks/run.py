@@ -1,0 +1,192 @@
+"""mest beside its peers, in one run on the same data: python benchmarks/run.py [section ...]"""
+
+import sys
+from functools import partial
+
+import numpy as np
+import statsmodels.api as sm
+import workloads as w
+from measuring import in_turns, machine, peak_megabytes, seconds
+
+import mest
+
+LOOPS = 50
+
+
+def verdict(is_met):
+    return "met" if is_met else "MISSED"
+
+
+def row(*cells):
+    print("| " + " | ".join(cells) + " |", flush=True)
+
+
+def header(*cells):
+    print()
+    row(*cells)
+    row(*["---"] * len(cells))
+
+
+def duration(time):
+    return f"{time:.3g} s" if time >= 0.1 else f"{1000 * time:.3g} ms"
+
+
+def check_agreement(ours, theirs, peer):
+    """Estimates within 1% of a standard error, and standard errors within 0.1%."""
+    (params, bse), (other_params, other_bse) = ours, map(np.asarray, theirs)
+    if (
+        np.abs((params - other_params) / bse).max() > 1e-2
+        or np.abs(bse / other_bse - 1).max() > 1e-3
+    ):
+        raise SystemExit(f"The answers of mest and {peer} differ: {ours} and {theirs}")
+
+
+def compare(work, ours, peers, calls=1):
+    """Each peer takes turns with mest, so that both meet the same load on the machine."""
+    memory = f"{peak_megabytes(ours):,.3g} MB"
+    for peer, target, func in peers:
+        if peer == "geepack":
+            (time, answer), measured, peer_memory = seconds(ours), func(), ""
+            if measured is None:
+                row(work, peer, "", "not installed", "", "", "", "")
+                continue
+        else:
+            (time, answer), measured = in_turns([ours, func], calls)
+            peer_memory = f"{float(f'{peak_megabytes(func):.3g}'):,g} MB"
+        check_agreement(answer, measured[1], peer)
+        ratio = measured[0] / time
+        times = duration(time), duration(measured[0])
+        row(
+            work,
+            peer,
+            *times,
+            f"{ratio:.3g}×",
+            f"{target}× {verdict(ratio >= target)}",
+            memory,
+            peer_memory,
+        )
+
+
+def peers():
+    header(
+        "Work", "Peer", "mest", "Peer's time", "Ratio", "Target", "mest's memory", "Peer's memory"
+    )
+    y, x, _ = w.logistic_data(1_000_000, 20)
+    logit = partial(w.statsmodels_logit, y, x)
+    others = [
+        ("delicatessen", 30, partial(w.delicatessen_logistic, y, x)),
+        ("statsmodels Logit", 1, logit),
+    ]
+    compare("User's logistic `psi`, 1,000,000 × 20", partial(w.user_logistic, y, x), others)
+    others = [
+        ("statsmodels GLM", 10, partial(w.statsmodels_glm, y, x)),
+        ("statsmodels Logit", 2.5, logit),
+    ]
+    compare("`GLM`, the same data", partial(w.mest_glm, y, x), others)
+    data = w.logistic_data(100_000, 10, 5)
+    others = [
+        ("statsmodels GEE", 50, partial(w.gee, sm, *data)),
+        ("geepack", 25, partial(w.geepack, *data)),
+    ]
+    compare("`GEE`, 20,000 × 5 × 10", partial(w.gee, mest, *data), others)
+    data, x = w.causal_data(200_000, 10)
+    others = [("delicatessen", 50, partial(w.delicatessen_doubly_robust, data, x))]
+    compare("`DoublyRobust`, 200,000 × 10", partial(w.doubly_robust, data), others)
+    y, x, _ = w.logistic_data(500, 4)
+    others = [("delicatessen", 1, partial(w.delicatessen_logistic, y, x))]
+    compare("User's logistic `psi`, 500 × 4", partial(w.user_logistic, y, x), others, LOOPS)
+
+
+def on_logistic(func, k, **options):
+    return lambda n: partial(func, *w.logistic_data(n, k)[:2], **options)
+
+
+def on_clusters(size, **options):
+    return lambda n: partial(w.gee, mest, *w.logistic_data(n, 10, size or n // 2), **options)
+
+
+def scaling():
+    header("Work", "Rows", "Time", "Memory", "Time, 10 × rows", "Memory, 10 × rows", "Target 12×")
+    andrews = {"bandwidth": "andrews", "kernel": "quadratic-spectral"}
+    autoregressive = partial(sm.cov_struct.Autoregressive, grid=True)
+    for work, n, make in [
+        ("User's logistic `psi`, 20 columns", 100_000, on_logistic(w.user_logistic, 20)),
+        ("`GLM`, 20 columns", 100_000, on_logistic(w.mest_glm, 20)),
+        ("`GEE`, clusters of 5", 100_000, on_clusters(5)),
+        ("`GEE`, two autoregressive clusters", 20_000, on_clusters(None, structure=autoregressive)),
+        ("`DoublyRobust`", 200_000, lambda n: partial(w.doubly_robust, w.causal_data(n, 10)[0])),
+        ("HC3, 10 columns", 100_000, on_logistic(w.mest_glm, 10, cov_type="HC3")),
+        (
+            "HAC, quadratic-spectral",
+            10_000,
+            on_logistic(w.mest_glm, 10, cov_type="HAC", cov_kwds=andrews),
+        ),
+        (
+            "HC2 with Satterthwaite df",
+            10_000,
+            on_logistic(w.mest_glm, 10, cov_type="HC2", cov_kwds={"df": "satterthwaite"}),
+        ),
+        *[
+            (
+                f"Fay–Graubard, df {df}",
+                10_000,
+                on_logistic(w.mest_glm, 10, cov_type="fay-graubard", cov_kwds={"df": df}),
+            )
+            for df in ("hat", "tilde")
+        ],
+    ]:
+        small, large = ((seconds(func)[0], peak_megabytes(func)) for func in map(make, (n, 10 * n)))
+        growth = np.divide(large, small)
+        row(
+            work,
+            f"{n:,}",
+            duration(small[0]),
+            f"{small[1]:.3g} MB",
+            *(f"{g:.1f}×" for g in growth),
+            verdict(growth.max() <= 12),
+        )
+
+
+def memory():
+    header("Work", "Time", "Memory", "Against", "Target")
+
+    def measure(work, func, limit, what):
+        peak = peak_megabytes(func)
+        row(
+            work,
+            duration(seconds(func, most=2)[0]),
+            f"{peak:,.0f} MB",
+            f"{what}: {limit / 1e6:,.0f} MB",
+            verdict(peak < limit / 1e6),
+        )
+
+    y, x, _ = w.logistic_data(1_000_000, 20)
+    measure("`GLM`, 1,000,000 × 20", partial(w.mest_glm, y, x), 1.5 * x.nbytes, "1.5 designs")
+    for cov_type in ("HC2", "HC3"):
+        measure(
+            f"The same with {cov_type}",
+            partial(w.mest_glm, y, x, cov_type=cov_type),
+            20 * x.nbytes,
+            "n × k × k",
+        )
+    y, x, _ = w.logistic_data(100_000, 200)
+    measure(
+        "User's logistic `psi`, 100,000 × 200",
+        partial(w.user_logistic, y, x),
+        200 * x.nbytes,
+        "n × k × k",
+    )
+    y, x, _ = w.logistic_data(1_000_000, 30)
+    measure(
+        "30 scalar parameters, 1,000,000 rows",
+        partial(w.scalar_logistic, y, list(x.T.copy())),
+        30 * x.nbytes,
+        "n × k × k",
+    )
+
+
+if __name__ == "__main__":
+    print(machine("numpy", "scipy", "pandas", "statsmodels", "delicatessen"))
+    sections = {section.__name__: section for section in (peers, scaling, memory)}
+    for name in sys.argv[1:] or sections:
+        sections[name]()

@@ -1,0 +1,123 @@
+"""The data and the fits that are compared. Each fit returns (estimates, standard errors)."""
+
+import json
+import shutil
+import subprocess
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import statsmodels.api as sm
+from scipy.special import expit
+
+import mest
+
+
+def logistic_data(n, k, cluster_size=None):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(n, k))
+    x[:, 0] = 1
+    eta = x @ (np.resize([0.5, -0.5, 0.25], k) * np.sqrt(4 / k))
+    groups = np.arange(n) // (cluster_size or 1)
+    if cluster_size:
+        eta += rng.normal(size=n)[groups]
+    return 1.0 * (rng.random(n) < expit(eta)), x, groups
+
+
+def causal_data(n, k):
+    z, x, _ = logistic_data(n, k)
+    y = 2 * z + x.sum(axis=1) / 2 + np.random.default_rng(1).normal(size=n)
+    return pd.DataFrame(x[:, 1:]).add_prefix("x").assign(z=z, y=y), x
+
+
+def answer(results):
+    return tuple(getattr(values, "values", values) for values in (results.params, results.bse))
+
+
+class Logistic(mest.EstimatingEquationModel):
+    def psi(self, params):
+        return self.exog * (self.endog - expit(self.exog @ params))[:, None]
+
+
+def user_logistic(y, x):
+    return answer(Logistic(y, x).fit())
+
+
+def scalar_logistic(y, columns):
+    def psi(params, outcome):
+        resid = outcome - expit(sum(b * x for b, x in zip(params, columns)))
+        return np.column_stack([resid * x for x in columns])
+
+    return answer(mest.FunctionModel(psi, y, [f"b{j}" for j in range(len(columns))]).fit())
+
+
+def mest_glm(y, x, **options):
+    return answer(mest.GLM(y, x, sm.families.Binomial()).fit(**options))
+
+
+def statsmodels_glm(y, x):
+    return answer(sm.GLM(y, x, sm.families.Binomial()).fit(cov_type="HC0"))
+
+
+def statsmodels_logit(y, x):
+    return answer(sm.Logit(y, x).fit(cov_type="HC0", disp=0))
+
+
+def gee(package, y, x, groups, structure=sm.cov_struct.Exchangeable, **options):
+    model = package.GEE(y, x, groups, family=sm.families.Binomial(), cov_struct=structure())
+    return answer(model.fit(**options))
+
+
+def doubly_robust(data):
+    terms = " + ".join(data.columns[:-2])
+    params, bse = answer(mest.DoublyRobust.from_formula(f"y ~ {terms}", f"z ~ {terms}", data).fit())
+    return params[:1], bse[:1]
+
+
+def _delicatessen(psi, k):
+    from delicatessen import MEstimator
+
+    estimator = MEstimator(psi, init=[0.0] * k)
+    estimator.estimate()
+    return estimator.theta, np.sqrt(np.diag(estimator.variance))
+
+
+def delicatessen_logistic(y, x):
+    return _delicatessen(lambda theta: (y - expit(x @ theta)) * x.T, x.shape[1])
+
+
+def delicatessen_doubly_robust(data, x):
+    k, z, y = x.shape[1], data.z.to_numpy(), data.y.to_numpy()
+
+    def psi(theta):
+        e, m0, m1 = expit(x @ theta[1 : k + 1]), x @ theta[k + 1 : -k], x @ theta[-k:]
+        effect = m1 - m0 + z * (y - m1) / e - (1 - z) * (y - m0) / (1 - e) - theta[0]
+        return np.vstack([effect, (z - e) * x.T, (1 - z) * (y - m0) * x.T, z * (y - m1) * x.T])
+
+    params, bse = _delicatessen(psi, 3 * k + 1)
+    return params[:1], bse[:1]
+
+
+_GEEPACK = """
+d <- read.csv(commandArgs(TRUE)[1])
+x <- as.matrix(d[, -(1:2)])
+time <- Inf
+for (i in 1:3) time <- min(time, system.time(
+  fit <- geepack::geeglm(d$y ~ x - 1, binomial, id = d$id, corstr = "exchangeable"))[["elapsed"]])
+cat(sprintf("[%f, [[%s], [%s]]]", time, toString(coef(fit)), toString(sqrt(diag(vcov(fit))))))
+"""
+
+
+def geepack(y, x, groups):
+    """(seconds inside R, answer), or None where geepack is not installed."""
+    if not shutil.which("Rscript"):
+        return None
+    with tempfile.TemporaryDirectory() as folder:
+        script, table = Path(folder, "fit.R"), Path(folder, "data.csv")
+        script.write_text(_GEEPACK)
+        pd.concat([pd.DataFrame({"y": y, "id": groups}), pd.DataFrame(x)], axis=1).to_csv(
+            table, index=False
+        )
+        run = subprocess.run(["Rscript", script, table], capture_output=True, text=True)
+    return json.loads(run.stdout) if run.returncode == 0 else None
