@@ -127,6 +127,14 @@ class Response:
             mean, variance = np.where(inside, mean, np.nan), np.where(inside, variance, np.nan)
         return Curve(mean, slope, variance)
 
+    def floored_curve(self, eta: Array) -> Curve:
+        """Like `curve`, but safe to divide by where a logistic mean has rounded to one."""
+        if not (self.is_canonical and self.is_binomial):
+            return self.curve(eta)
+        odds = np.exp(-np.clip(eta, -300.0, 300.0))
+        mean = 1 / (1 + odds)
+        return Curve(mean, *[mean * mean * odds] * 2)
+
     def _tail_curve(self, eta: Array) -> Curve:
         """For links that reach μ = 1 in floating point long before their slope vanishes."""
         if self.link_kind == "Probit":

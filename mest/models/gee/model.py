@@ -163,7 +163,7 @@ class GEE(FamilyRegression):
 
     def _state_and_gain(self, params: Array) -> tuple[State, Array]:
         """The state, and in cluster order the factor that turns the design into D / std."""
-        curve = self._response.curve(self._linear_predictor(params))
+        curve = self._response.floored_curve(self._linear_predictor(params))
         std = np.ones(self.nobs) if self._response.kind == "Gaussian" else np.sqrt(curve.variance)
         std = std if self._trials is None else std / np.sqrt(self._trials)
         columns = (
@@ -216,7 +216,7 @@ class GEE(FamilyRegression):
         if isinstance(self._structure, Delegated):  # its correlation may depend on the mean
             return self._instruments(dep_params, *self._state_and_gain(np.asarray(params)))
         value, state = value_of(eta), self._state(value_of(params))
-        curve = self._response.curve(value)
+        curve = self._response.floored_curve(value)
         of_slope, of_variance = self._response.bends(value, curve)
         variance = 1.0 if self._response.kind == "Gaussian" else curve.variance
         precision = np.ones(self.nobs) * np.sqrt(
@@ -321,7 +321,7 @@ class GEE(FamilyRegression):
         state, gain = self._state_and_gain(params)
         assert self._held is not None
         instruments = self._instruments(self._held[0], state, gain)
-        slope = self._response.curve(self._linear_predictor(params)).slope
+        slope = self._response.floored_curve(self._linear_predictor(params)).slope
         if self.weights is not None:
             self._units.collapse(
                 self.weights, "weights", " The working covariance then does not apply."

@@ -68,7 +68,7 @@ class GEEResults(RegressionResults):
         does. statsmodels leaves V(μ) out, so its QIC agrees only for the Gaussian family.
         """
         model, scale = self._fitted_model("qic"), self.scale if scale is None else scale
-        curve = model._response.curve(model._linear_predictor(self._params))
+        curve = model._response.floored_curve(model._linear_predictor(self._params))
         weights = model.row_weights * (1.0 if model._trials is None else model._trials)
         deviance = model.family.deviance(model.endog, curve.mean, var_weights=weights) / scale
         information = (
