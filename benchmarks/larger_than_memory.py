@@ -1,6 +1,4 @@
-"""Fits on Parquet data larger than the workers' memory: python benchmarks/larger_than_memory.py
-[rows]
-"""
+"""Fits on more data than the workers can hold: python benchmarks/larger_than_memory.py [rows]"""
 
 import sys
 import tempfile

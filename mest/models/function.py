@@ -61,7 +61,8 @@ class FunctionModel(EstimatingEquationModel):
         self.args = tuple(
             _snapshot(a) for a in (args if isinstance(args, tuple | list) else (args,))
         )
-        self.param_names, self.overidentified = param_names, overidentified
+        self.param_names = param_names if param_names is None or isinstance(param_names, str) else list(param_names)
+        self.overidentified = overidentified
         self.rowwise, self._defines_smooth_psi = rowwise and not per_unit, smooth_psi is not None
         aligned = {"groups": groups, "weights": weights, "freq_weights": freq_weights}
         aligned = {name: values for name, values in aligned.items() if values is not None}

@@ -318,7 +318,7 @@ class Machinery:
     ) -> EstimatingEquationResults:
         def infer(model: Any) -> EstimatingEquationResults:
             estimate = model._estimate(params, settings, choice, options, solve)
-            is_named = estimate.names == cast("Model", self).param_names
+            is_named = cast("Model", self).param_names is not None
             return self._results_class(
                 self if is_named else self._renamed(estimate.names), estimate, choice
             )
