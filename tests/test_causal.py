@@ -19,6 +19,7 @@ OUTCOMES = {
 
 def textbook_terms(kind, estimand, y, e, m0, m1):
     """Each mean as a ratio of two sums, written out for each estimand."""
+    m0, m1 = y if estimand == "ATU" else m0, y if estimand == "ATT" else m1
     w0, w1, h = {
         "ATE": ((1 - Z) / (1 - e), Z / e, 1 + 0 * Z),
         "ATT": ((1 - Z) * e / (1 - e), Z, Z),
@@ -50,15 +51,17 @@ def test_against_equations_by_hand(kind, estimand, contrast):
         **options,
     ).fit()
 
+    modelled = {"ATE": [0, 1], "ATT": [0], "ATU": [1]}[estimand]
+    places = [slice(-4, -2) if estimand == "ATE" else slice(-2, None), slice(-2, None)]
+
     def psi(t):
-        e, m0, m1 = expit(X @ t[3:5]), inverse_link(X @ t[-4:-2]), inverse_link(X @ t[-2:])
+        e, m0, m1 = expit(X @ t[3:5]), *(inverse_link(X @ t[where]) for where in places)
         means = [
             a - b * mean
             for (a, b), mean in zip(textbook_terms(kind, estimand, y, e, m0, m1), t[1:3])
         ]
-        scores = [Z - e] * (kind != "G") + [(1 - Z) * (y - m0), Z * (y - m1)] * (
-            kind in ("DR", "G")
-        )
+        arms = [(1 - Z) * (y - m0), Z * (y - m1)]
+        scores = [Z - e] * (kind != "G") + [arms[a] for a in modelled if kind in ("DR", "G")]
         return np.column_stack(
             [0 * y + scale(t[2]) - scale(t[1]) - t[0], *means, *(X * s[:, None] for s in scores)]
         )

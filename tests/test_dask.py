@@ -198,3 +198,9 @@ def test_losing_a_worker(cluster, tmp_path):
         results = Fragile.from_formula("b ~ x + f", partitioned(), groups="g").fit()
     assert marker.exists()
     assert_same(results, Logistic.from_formula("b ~ x + f", DATA, groups="g").fit(), 1e-9)
+
+
+def test_sorted_data_do_not_hide_a_psi_that_looks_across_rows():
+    data = dd.from_pandas(DATA[["z", "y"]].sort_values("z").reset_index(drop=True), npartitions=4)
+    with pytest.raises(DataError, match="declared rowwise"):
+        function_model(lambda p, d: (d.z - d.z.mean()) * d.y - p[0], data, 1).fit()

@@ -220,3 +220,28 @@ def test_marginal_effects_are_statsmodels(method, dummy):
     expected = sm.Logit(DATA.b, exog).fit(disp=0).get_margeff(method=method, dummy=dummy)
     effects = mest.GLM(DATA.b, exog, F.Binomial()).fit().get_margeff(method=method, dummy=dummy)
     np.testing.assert_allclose(effects.params, expected.margeff, rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    "term",
+    ["I(x - x.mean())", "I(1 * (c >= 2))", "np.where(w > 0, 1, 0)", "np.sqrt(c)", "I(x > 0)"],
+)
+def test_terms_without_a_marginal_effect_are_refused(term):
+    with pytest.raises(mest.DataError, match="marginal effect|Marginal effects"):
+        mest.GLM.from_formula(f"y ~ {term}", DATA).fit().get_margeff()
+
+
+def test_marginal_effect_of_a_linear_spline():
+    results = mest.GLM.from_formula("y ~ w + np.maximum(w, 0)", DATA).fit()
+    assert results.get_margeff().params["w"] == pytest.approx(
+        results.params.iloc[1] + results.params.iloc[2] * (DATA.w > 0).mean()
+    )
+
+
+def test_new_rows_keep_a_named_exposure_but_no_term_across_rows():
+    results = mest.GLM.from_formula("c ~ x", DATA, family=F.Poisson(), exposure="p").fit()
+    np.testing.assert_allclose(results.predict(DATA[:3]), results.fittedvalues[:3])
+    expected = statsmodels_glm("c ~ x", DATA, family=F.Poisson(), exposure=DATA.p)
+    assert results.pearson_chi2 == pytest.approx(expected.pearson_chi2)
+    with pytest.raises(mest.DataError, match="other rows"):
+        mest.GLM.from_formula("y ~ I(x - x.mean())", DATA).fit().predict(DATA[:3])

@@ -334,3 +334,14 @@ def test_a_false_claim_of_rowwise_is_caught():
 
     with pytest.raises(DataError, match="declared rowwise"):
         Centred(np.random.default_rng(0).normal(size=600_000)).fit()
+
+
+def test_booleans_add_as_numbers():
+    flags = DATA.astype({"b": bool, "z": bool})
+    for formula in ("y ~ I(b + z)", "y ~ I(b - z)"):
+        assert_same(GLM.from_formula(formula, flags).fit(), GLM.from_formula(formula, DATA).fit())
+
+
+def test_numbers_read_as_many_categories():
+    with pytest.raises(DataError, match="holds text"):
+        GLM.from_formula("y ~ x", DATA.astype({"x": str}).astype({"x": "category"}))

@@ -174,3 +174,62 @@ def test_coverage(draw):
         results = model.fit()
         hits.append(abs(results.params.iloc[-1] - truth) < 1.96 * results.bse.iloc[-1])
     assert 0.935 <= np.mean(hits) <= 0.965
+
+
+def test_a_median_far_from_zero():
+    near, far = (function_model(median, NORMAL[:1000] + shift, 1).fit() for shift in (0, 1.7e9))
+    assert far.bse.iloc[0] == pytest.approx(near.bse.iloc[0], rel=0.05)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_per_unit_median(seed):
+    data = {"y": np.random.default_rng(seed).normal(size=200), "g": np.arange(200) // 10}
+    summed = function_model(
+        lambda p, d: median(p, d["y"]).sum(), data, 1, groups="g", per_unit=True
+    ).fit()
+    rows = function_model(lambda p, d: median(p, d["y"]), data, 1, groups="g").fit()
+    assert summed.bse.iloc[0] == pytest.approx(rows.bse.iloc[0], rel=0.15)
+
+
+def test_a_step_written_as_a_quotient():
+    results = function_model(
+        lambda p, y: [y - p[0], (y - p[0]) / abs(y - p[0]) - p[1]], NORMAL, 2
+    ).fit()
+    assert results.bse["t1"] == pytest.approx(np.sqrt((1 - 2 / np.pi) / N), rel=0.03)
+
+
+def test_gmm_with_moments_that_jump():
+    samples = NORMAL.reshape(50, -1)
+    fits = [
+        function_model(lambda p, y: [y - p[0], median(p, y)], y, 1, overidentified=True).fit()
+        for y in samples
+    ]
+    # For normal data the median adds nothing, so efficient GMM is nearly the mean.
+    assert np.std([fit.params.iloc[0] for fit in fits] - samples.mean(axis=1)) < 0.4 * 400**-0.5
+    assert np.mean([fit.bse.iloc[0] for fit in fits]) == pytest.approx(400**-0.5, rel=0.05)
+    assert stats.kstest([fit.jtest().pvalue for fit in fits], "uniform").pvalue > 0.01
+
+    def instrumented(p, d):
+        return [
+            median([p[0] + p[1] * d.d.to_numpy()], d.y.to_numpy()) * z for z in (1, d.iv, d.iv**3)
+        ]
+
+    results = function_model(
+        instrumented, DATA.assign(y=DATA.y + 2 * DATA.d), 2, overidentified=True
+    ).fit()
+    assert (
+        abs(results.params["t1"] - 2) < 3 * results.bse["t1"] < 0.4
+        and results.jtest().pvalue > 0.01
+    )
+
+
+def test_tails_and_outliers_are_not_ties():
+    with pytest.warns(mest.MestWarning, match="Too few rows"):
+        assert mest.Quantile(NORMAL[:100], 0.995).fit().bse.iloc[0] > 0
+    with pytest.warns(mest.MestWarning, match="Too few rows"):
+        assert (mest.QuantReg.from_formula("y ~ x + w", DATA[:40], q=0.95).fit().bse > 0).all()
+    mild, gross = (
+        mest.QuantReg.from_formula("y ~ x", DATA.assign(y=DATA.y.where(DATA.index > 0, top))).fit()
+        for top in (99, 1e12)
+    )
+    np.testing.assert_allclose(gross.summary_frame(), mild.summary_frame(), rtol=1e-6)

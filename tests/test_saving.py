@@ -115,3 +115,11 @@ def test_saved_files_open_whole(fixture, name):
         assert loaded.model.fit().nobs == loaded.nobs
     if predictions is not None:
         np.testing.assert_allclose(loaded.predict(NEW_ROWS), predictions)
+
+
+def test_arrays_in_cov_kwds_are_saved():
+    order = np.argsort(np.argsort(DATA.y.to_numpy()))
+    results = mest.GLM.from_formula("y ~ x", DATA).fit(
+        cov_type="HAC", cov_kwds={"maxlags": 5, "time": order}
+    )
+    assert_same(pickle.loads(pickle.dumps(results)).get_margeff(), results.get_margeff())

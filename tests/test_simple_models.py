@@ -97,3 +97,20 @@ def test_function_model_from_formula():
         mest.FunctionModel.from_formula("y ~ x + f", DATA, psi=psi).fit(),
         mest.GLM.from_formula("y ~ x + f", DATA).fit(),
     )
+
+
+def test_a_gap_under_an_indicator_is_caught():
+    data = DATA.assign(y=DATA.y.where(DATA.index > 40), seen=DATA.index > 40)
+    with pytest.raises(mest.DataError, match="compares the missing values of 'y'"):
+        function_model(lambda p, d: (d.y > 1) - p[0], data, 1).fit()
+    for psi in (
+        lambda p, d: d.seen * ((d.y > 1) - p[0]),
+        lambda p, d: np.where(d.y.isna(), 0, (d.y > 1) - p[0]),
+    ):
+        assert function_model(psi, data, 1).fit().params.iloc[0] == pytest.approx(
+            (data.y.dropna() > 1).mean()
+        )
+    dropped = function_model(
+        lambda p, d, w: w * (d.y - p[0]), data, 1, args=(DATA.p,), missing="drop"
+    ).fit()
+    assert dropped.params.iloc[0] == pytest.approx(np.average(DATA.y[41:], weights=DATA.p[41:]))

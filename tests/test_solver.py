@@ -72,6 +72,12 @@ HARD = {
         Y1 + 1e9,
         [Y1.mean() + 1e9, Y1.var()],
     ),
+    "normal, far off": (normal_scores, 170 + 3 * Y1, [170 + 3 * Y1.mean(), 3 * Y1.std()]),
+    "redescending": (
+        lambda p, y: (y - p[0]) * np.maximum(1 - ((y - p[0]) / 4) ** 2, 0) ** 2,
+        np.r_[50 + Y2 - 2, 52 - Y2],
+        [50],
+    ),
     "constant": (lambda p, y: y - p[0], np.full(9, 0.1), [0.1]),
 }
 

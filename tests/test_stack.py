@@ -192,10 +192,13 @@ def test_counterfactuals_keep_transforms_and_are_built_once(monkeypatch):
     model = stack({"m": fit}, data, psi, ["drug", "placebo"])
     recipe, calls = model._members[0].designs.recipe, []
     monkeypatch.setattr(
-        recipe, "matrix", lambda frame, build=recipe.matrix: calls.append(1) or build(frame)
+        recipe,
+        "matrix",
+        lambda frame, build=recipe.matrix: calls.append(len(frame)) or build(frame),
     )
     results = model.fit(derivative="numeric")
-    assert len(calls) == 2
+    # The data as they are, and the two settings.
+    assert calls.count(len(data)) == 3
     assert results.params["drug"] == pytest.approx(
         fit.predict(data.assign(arm="drug"), exposure=data.p).mean()
     )
@@ -322,3 +325,96 @@ def test_a_saved_stack_still_works():
         pickle.loads(pickle.dumps(results)).get_robustcov_results("HC3"),
         results.get_robustcov_results("HC3"),
     )
+
+
+def mean_of(**overrides):
+    return lambda params, models, data: models["m"].predict(**overrides) - params[0]
+
+
+def test_terms_that_look_across_rows_make_no_counterfactuals():
+    fit = smf.ols("y ~ I(z - z.mean()) * x", DATA).fit()
+    assert stack({"m": fit}, DATA, mean_of(), ["a"]).fit().params["a"] == pytest.approx(Y.mean())
+    with pytest.raises(DataError, match="other rows"):
+        stack({"m": fit}, DATA, mean_of(z=1), ["a"]).fit()
+    with pytest.raises(DataError, match="other rows"):
+        mest.GFormula.from_formula("y ~ I(z - z.mean()) * x", "z", DATA)
+    with pytest.raises(DataError, match="cannot predict for rows"):
+        stack(
+            {"m": smf.ols("y ~ I(x - x.mean())", DATA[Z == 1]).fit()}, DATA, mean_of(), ["a"]
+        ).fit()
+
+
+def test_overrides_reach_the_model_or_raise():
+    def poisson(offset):
+        return smf.poisson("c ~ x", DATA, offset=offset).fit(disp=0)
+
+    def estimate(fit, data=DATA, **overrides):
+        return stack({"m": fit}, data, mean_of(**overrides), ["a"]).fit().params["a"]
+
+    monthly = poisson(np.log(DATA.p / 12))
+    assert estimate(monthly, DATA.assign(log_p=np.log(DATA.p)), p=12) == pytest.approx(
+        monthly.predict(DATA).mean()
+    )
+    arrays = sm.OLS(Y, np.column_stack([ONES, Z])).fit()
+    assert estimate(arrays, DATA.assign(copy=Z).iloc[:, ::-1], z=1) == pytest.approx(
+        Y[Z == 1].mean()
+    )
+    for fit, overrides, message in (
+        (poisson(np.sqrt(DATA.p)), {"p": 1}, "would change nothing"),
+        (arrays, {"f": "a"}, "fitted to arrays"),
+        (smf.ols("y ~ x + DATA.z", DATA).fit(), {"z": 1}, "outside the data|cannot be evaluated"),
+        (monthly, {"x": DATA.x.sort_index()}, "index of x disagrees"),
+    ):
+        with pytest.raises(DataError, match=message):
+            estimate(fit, **overrides)
+
+
+def test_an_exposure_that_is_constant_only_in_the_fit_is_not_extended():
+    data = DATA.assign(years=np.where(Z == 1, 2, DATA.p))
+    fit = smf.poisson("c ~ x", data[Z == 1], exposure=data.years[Z == 1]).fit(disp=0)
+    with pytest.raises(DataError, match="cannot predict for rows"):
+        stack({"m": fit}, data, mean_of(), ["a"]).fit()
+
+
+def test_a_target_in_another_order_raises():
+    with pytest.raises(DataError, match="another order"):
+        stack(nuisances(), DATA, lambda p, m, d: d.sort_values("x").y - p[0], ["a"]).fit()
+
+
+def test_survey_weights_count_once():
+    data = DATA.assign(sw=DATA.fw + 1)
+    expected = smf.wls("y ~ z", data, weights=data.sw).fit(cov_type="HC0")
+    assert_same(
+        stack({"m": smf.glm("y ~ z", data, freq_weights=data.sw).fit()}, data, weights="sw").fit(),
+        expected,
+    )
+    e = mest.GLM.from_formula("z ~ x", data, family=sm.families.Binomial(), weights="sw").fit()
+    inverse = inverse_probability("z")
+    plain, weighted = (
+        smf.wls("y ~ z", data, weights=inverse({"e": e}, data) * w).fit() for w in (1, data.sw)
+    )
+    expected = (
+        mest.IPW.from_formula("y", "z ~ x", data, weights="sw").fit().transform(lambda p: p[0])
+    )
+    for fit, func in (
+        (plain, inverse),
+        (weighted, inverse),
+        (weighted, lambda m, d: inverse(m, d) * d.sw),
+    ):
+        results = stack({"e": e, "m": depends(fit, weights=func)}, data, weights="sw").fit()
+        assert_same(results.transform(lambda p: p[-1]), expected)
+
+
+def test_a_spline_of_a_generated_regressor():
+    first = smf.ols("d ~ iv", DATA).fit()
+    second = smf.ols("y ~ d + bs(resid, df=3)", DATA.assign(resid=first.resid)).fit()
+    cubic = smf.ols(
+        "y ~ d + resid + I(resid**2) + I(resid**3)", DATA.assign(resid=first.resid)
+    ).fit()
+    ours, expected = (
+        stack({"first": first, "m": depends(fit, columns={"resid": residual})}, DATA)
+        .fit()
+        .transform(lambda p: p["m.d"])
+        for fit in (second, cubic)
+    )
+    assert_same(ours, expected, 1e-6)

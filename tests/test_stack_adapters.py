@@ -5,7 +5,16 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
-from helpers import Logistic, R, assert_matches, assert_matches_r, assert_same, dataset, simulated
+from helpers import (
+    Logistic,
+    R,
+    assert_matches,
+    assert_matches_r,
+    assert_same,
+    dataset,
+    sandwich_by_hand,
+    simulated,
+)
 from scipy import stats
 from statsmodels.miscmodels.ordinal_model import OrderedModel
 from statsmodels.othermod.betareg import BetaModel
@@ -264,3 +273,41 @@ def test_a_boolean_outcome_warns():
     data = DATA.assign(b=DATA.b == 1)
     with pytest.warns(mest.MestWarning, match="models False"):
         mest.stack({"m": smf.glm("b ~ x", data, family=F.Binomial()).fit()}, data)
+
+
+def test_exposure_counts_once_for_a_score_obs_model():
+    fit = sm.NegativeBinomialP.from_formula("over ~ x", DATA, exposure=DATA.p).fit(
+        disp=0, maxiter=200
+    )
+    results = mest.stack({"m": fit}, DATA, predicting(), ["mean"]).fit()
+    assert results.params["mean"] == pytest.approx(
+        np.exp(fit.params.iloc[:2].sum()) * DATA.p.mean(), rel=1e-4
+    )
+
+
+def test_a_second_design_allows_no_overrides():
+    data = DATA.assign(c=DATA.c * DATA.z)
+    fit = sm.ZeroInflatedPoisson.from_formula("c ~ x", data, exog_infl=ARRAYS).fit(
+        disp=0, maxiter=500, gtol=1e-9, **HC0
+    )
+    # statsmodels' Hessian for this model is not the derivative of its scores.
+    expected = sandwich_by_hand(fit.model.score_obs, fit.params)
+    assert_matches(mest.stack({"m": fit}, data).fit(), fit.params, expected, 1e-5)
+    with pytest.raises(mest.DataError, match="no design"):
+        mest.stack({"m": fit}, data, predicting(), ["mean"]).fit()
+
+
+@pytest.mark.parametrize(
+    "structure",
+    [
+        sm.cov_struct.Unstructured,
+        lambda: sm.cov_struct.Stationary(1, False),
+        lambda: sm.cov_struct.Autoregressive(grid=False),
+    ],
+)
+def test_gee_with_shuffled_rows_and_missed_visits(structure):
+    data = DATA.sample(frac=0.85, random_state=0)
+    fit = smf.gee("b ~ x", "g", data, time="t", family=F.Binomial(), cov_struct=structure()).fit(
+        ctol=1e-8
+    )
+    assert_matches(mest.stack({"m": fit}, data).fit(), fit.params, fit.cov_params(), 1e-6)

@@ -191,14 +191,20 @@ class CausalModel(Stack):
             raise DataError("Give exog0 and exog1 together.")
         if self.exog0 is not None:
             return [self._member("outcome", model)]
+        # The population's own arm needs no model: its outcomes are all observed.
+        arms = {"outcome0": ("ATU", 1 - self.treatment), "outcome1": ("ATT", self.treatment)}
         return [
-            self._member("outcome0", model, 1 - self.treatment),
-            self._member("outcome1", model, self.treatment),
+            self._member(name, model, arm)
+            for name, (own, arm) in arms.items()
+            if own != self.estimand
         ]
 
     def _outcome_means(self, models: Models) -> list[Any]:
         if "outcome" not in models:
-            return [models[name].predict() for name in ("outcome0", "outcome1")]
+            return [
+                models[name].predict() if name in models else self.endog
+                for name in ("outcome0", "outcome1")
+            ]
         view = models["outcome"]
         return [
             view._member.model.predict(view._params, exog, self.offset, self.exposure)

@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from mest.data.design import ACROSS_ROWS, looks_across_rows
 from mest.data.formula import FormulaData, Terms, parse, used_frame
 from mest.exceptions import DataError, listing
 
@@ -77,6 +78,8 @@ def causal_tables(built: FormulaData, treated: Any) -> tuple[dict[str, Any], str
                 "column."
             )
         frame = used_frame(built.rows)[outcome.variables]
+        if looks_across_rows(outcome, frame, arrays["exog"].to_numpy()):
+            raise DataError(f"The treatment cannot be set, because {ACROSS_ROWS}")
         for role, level in zip(("exog0", "exog1"), ordered):
             changed = frame.copy(deep=False)
             changed[variables[0]] = pd.Series(

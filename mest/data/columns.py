@@ -74,6 +74,11 @@ def as_frame(data: Any) -> pd.DataFrame:
     raise DataError(f"data must be a DataFrame or a dict of columns, not {type(data).__name__}.")
 
 
+def snapshot(value: Any) -> Any:
+    """A copy of an argument that holds data, so that later edits do not reach it."""
+    return value.copy() if isinstance(value, np.ndarray | pd.Series | pd.DataFrame) else value
+
+
 def get_column(frame: pd.DataFrame, name: Any) -> pd.Series:
     if name not in frame.columns:
         raise DataError(f"The data have no column {name!r}.{did_you_mean(name, frame.columns)}")

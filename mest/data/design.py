@@ -16,6 +16,24 @@ from mest._typing import Array
 from mest.data.factors import Evaluated, Factor
 from mest.exceptions import DataError
 
+ACROSS_ROWS = (
+    "a term of the formula depends on other rows than its own, or on arrays outside the data. "
+    "Put it in a column, or use center(), standardize() or another stateful transform."
+)
+
+
+def looks_across_rows(design: Any, frame: pd.DataFrame, matrix: Array) -> bool:
+    """Whether single rows give another design than they did together, as with `x - x.mean()`."""
+    complete = np.flatnonzero(np.isfinite(matrix).all(axis=1))
+    size = 1e-9 * np.abs(matrix[complete[:1000]]).max(axis=0)
+    try:
+        for i in complete[[0, len(complete) // 2, -1]]:
+            if not np.allclose(design.matrix(frame.iloc[[i]]), matrix[i], 1e-7, size):
+                return True
+    except DataError:
+        return True
+    return False
+
 
 @dataclass
 class Coding:
@@ -49,6 +67,9 @@ class Design:
         return list(
             dict.fromkeys(column for factor in factors for column in factor.columns.values())
         )
+
+    def reads(self, name: Any) -> bool:
+        return name in self.variables
 
     def without_data(self, n: int) -> Design | None:
         """The design, unless its formula reads n-row arrays from outside the data."""

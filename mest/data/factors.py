@@ -101,6 +101,10 @@ def _formula_functions() -> dict[str, Any]:
     return {**functions, "C": _Categorical, "np": np, "pd": pd}
 
 
+def _counted(values: Any) -> Any:
+    return values * 1 if getattr(getattr(values, "dtype", None), "kind", "") == "b" else values
+
+
 class _Binder(ast.NodeTransformer):
     """Settles what each name in an expression means, and rewrites it as a slot.
 
@@ -158,6 +162,12 @@ class _Binder(ast.NodeTransformer):
             else [c for c in spellings if ast.unparse(ast.parse(c)) == node.id]
         )
         return self._variable(matches[0] if matches else node.id)
+
+    def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
+        self.generic_visit(node)
+        if isinstance(node.op, ast.Add | ast.Sub):  # for booleans NumPy's + is "or"
+            node.left = ast.Call(self._slot(self._factor.objects, _counted), [node.left], [])
+        return node
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
         if not isinstance(node.func, ast.Name) or node.func.id in self._local:
@@ -324,7 +334,8 @@ class Factor:
                 f"Column {self.name!r} holds {column.dtype} values. Convert it to numbers, "
                 f"for example dates to elapsed days.{advice}"
             )
-        if not isinstance(column.dtype, pd.CategoricalDtype):
+        # A categorical with few levels was surely meant, even if they read "0" and "1".
+        if not isinstance(column.dtype, pd.CategoricalDtype) or column.nunique() > 30:
             text = number_read_as_text(column)
-            if text is not None:
+            if isinstance(text, str):
                 raise refuse_text(f"Column {self.name!r}", text, advice)

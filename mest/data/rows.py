@@ -64,6 +64,11 @@ class Rows:
                 return take_rows(values, self.positions)
             if self.subset is not None and len(values) == len(self.subset):
                 return take_rows(values, self._within_subset())
+        if self.frame is not None and all(isinstance(v, str) and v in self.frame for v in values):
+            raise DataError(
+                f"{name} takes one column name. For their combinations pass data[{list(values)}]; "
+                "for clusters that cross, use cov_type='cluster'."
+            )
         raise DataError(f"{name} has {len(values):,} rows, but the data have {len(self.source):,}.")
 
     def _within_subset(self) -> Array:
@@ -113,6 +118,22 @@ def index_mismatch(name: str, index: pd.Index, other_name: str, other: pd.Index)
         f"The index of {name} disagrees with that of {other_name}, so their rows may not match. "
         "Align them with .loc, or pass .to_numpy() to match rows by position."
     )
+
+
+def refuse_reordered(result: Any, index: pd.Index, who: str) -> None:
+    """A result is used by position, so one that pandas has put in another order is an error."""
+    for part in (
+        result if isinstance(result, list | tuple) and len(result) < len(index) else [result]
+    ):
+        labels = getattr(part, "index", None)
+        is_labelled = isinstance(labels, pd.Index) and not isinstance(labels, pd.RangeIndex)
+        if (
+            is_labelled
+            and len(part) == len(index)
+            and not part.index.equals(index)
+            and part.index.isin(index).all()
+        ):
+            raise DataError(f"{who} returned its rows in another order than those of data.")
 
 
 def common_index(arrays: Mapping[str, Any]) -> pd.Index:

@@ -105,20 +105,26 @@ def find_jumps(rows: Rows, params: Array, directions: Array, noise: Noise) -> Ju
         second = np.abs(three[0] - 2 * three[1] + three[2]).max(axis=0) / scale
         return np.where(jumping, 0.0, np.nan_to_num(second))
 
+    def score(three: list[Array]) -> float:
+        # Equal jumps in both halves of one row cancel in its second difference, but not in this.
+        first = np.abs(three[2] - three[0]).max(axis=0) / scale
+        return anomaly(three).max() + 1e-2 * np.where(jumping, 0.0, np.nan_to_num(first)).max()
+
     while True:
         three, low, width = start, -0.93, 2.0
+        before = np.where(jumping, 0.0, np.inf)
         for _ in range(_BISECTIONS):
-            if anomaly(three).max() < _NEGLIGIBLE:
+            if np.maximum(anomaly(three), before).max() < _NEGLIGIBLE:
                 return Jumps(jumping, tied)
             width /= 2
             left = [three[0], rows(params + (low + width / 2) * direction), three[1]]
             right = [three[1], rows(params + (low + 1.5 * width) * direction), three[2]]
             before = anomaly(three)
-            if anomaly(left).max() >= anomaly(right).max():
+            if score(left) >= score(right):
                 three = left
             else:
                 three, low = right, low + width
-        found = anomaly(three) >= np.maximum(_NEGLIGIBLE, 0.9 * before)
+        found = anomaly(three) >= np.maximum(_NEGLIGIBLE, 0.3 * before)
         # The rest of the journey separates a jump from a kink that happened to stay large.
         if not found.any() or not _persists(
             rows, params, direction, low, width, three, scale, found
@@ -194,7 +200,7 @@ def window_directions(
 ) -> Array:
     """Steps of `width` standard errors along the axes of the estimates' covariance."""
     # The second part keeps the steps independent where an equation has no noise of its own.
-    floor = 1e-7 * (np.abs(jacobian) @ np.abs(params) + noise.spread)
+    floor = 1e-7 * np.where(noise.random, noise.spread, np.abs(jacobian) @ np.abs(params))
     return inverse @ (width * noise.root + np.diag(np.where(floor > 0, floor, 1e-7)))
 
 

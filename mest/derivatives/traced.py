@@ -92,6 +92,8 @@ def _apply_ufunc(trace: Trace, ufunc: Any, *inputs: Any) -> Any:
         elif ufunc not in PREDICATES:
             trace.stop(ufunc.__name__)
         return ufunc(*values)
+    # A kink is harmless, but x / abs(x) is a step.
+    trace.has_steps |= ufunc is np.absolute or ufunc is np.fabs or ufunc is np.arctan2
     result = ufunc(*values)
     partials = []
     for argument, rule in zip(inputs, rules):

@@ -6,9 +6,11 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
 from mest._products import pieces
 from mest._typing import Array
+from mest.data.rows import refuse_reordered
 from mest.derivatives.exact import summed_jacobian, trace
 from mest.derivatives.traced import RowScaled, Traced, value_of
 from mest.exceptions import DataError
@@ -17,10 +19,13 @@ if TYPE_CHECKING:
     from mest.models.base import EstimatingEquationModel as Model
 
 
-def as_table(result: Any, nobs: int, who: str = "psi") -> Any:
+def as_table(result: Any, model: Model, who: str = "psi") -> Any:
     """What `psi` returned as floats (nobs, q), or as it is if the shape is something else."""
     if type(result) in (np.ndarray, Traced) and result.ndim == 2 and result.dtype == float:
         return result
+    nobs = model.nobs
+    if isinstance(result, list | tuple | pd.Series | pd.DataFrame):
+        refuse_reordered(result, model._rows.index, who)
     if result is None:
         raise DataError(f"{who} returned None. It must return one row for each observation.")
     if isinstance(result, list | tuple) and len(result) != nobs:
@@ -60,7 +65,7 @@ def check_shape(shape: tuple[int, ...], nobs: int, k: int, more: bool, who: str 
 
 def psi_table(model: Model, params: Any) -> Any:
     psi = model.smooth_psi if model._uses_smooth_psi else model.psi
-    table = as_table(psi(params), model.nobs)
+    table = as_table(psi(params), model)
     check_shape(table.shape, model.nobs, len(params), model.overidentified)
     return table
 

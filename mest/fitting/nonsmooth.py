@@ -86,7 +86,7 @@ def is_root_across_jumps(rows: Rows, params: Array) -> bool:
 
 
 def solve_across_jumps(equations: Equations, start: Array, reached: Array) -> Outcome | None:
-    """A root if psi jumps, or None if it does not or none was found."""
+    """The search for a root if psi jumps, or None if it does not."""
     if not equations.provider.holds_rows:
         names = equations.names
         if equations.provider.on_rows(
@@ -132,7 +132,7 @@ def solve_across_jumps(equations: Equations, start: Array, reached: Array) -> Ou
     for candidate in (_pin_down(equations, params, jumping), params):
         if is_root_across_jumps(equations.provider.anchored(candidate).rows(), candidate):
             return Outcome("converged", candidate, rounds)
-    return None
+    return Outcome("stalled", params, rounds)
 
 
 def _distance(equations: Equations, params: Array) -> float:
@@ -143,19 +143,28 @@ def _distance(equations: Equations, params: Array) -> float:
 def _chord_steps(
     equations: Equations, params: Array, inverse: Array, noise: Noise
 ) -> tuple[Array, float, float]:
-    """Newton steps with one smoothed Jacobian, for as long as they bring the sums down."""
+    """Newton steps with one smoothed Jacobian: the best point, and the distances before and after.
+
+    The sums have plateaus, so a step need not improve on them. As in Kesten's (1958) rule, steps
+    shorten only when they overshoot.
+    """
     total = equations.at(params, differentiate=False).total
-    first = distance = noise.length(total)
-    share = 1.0
-    for _ in range(60):
+    first = least = noise.length(total)
+    best, share = params, 1.0
+    for _ in range(80):
         trial = params - share * inverse @ total
         trial_total = equations.at(trial, differentiate=False).total
-        if noise.length(trial_total) < distance:
-            params, total, distance = trial, trial_total, noise.length(trial_total)
-            share = min(2 * share, 1.0)
-        elif (share := share / 2) < 1e-3:
+        distance = noise.length(trial_total)
+        is_tolerable = distance <= max(least, 1.0)
+        if not is_tolerable or (noise.whiten @ total) @ (noise.whiten @ trial_total) < 0:
+            share *= 0.7 if is_tolerable else 0.5
+        if is_tolerable:
+            params, total = trial, trial_total
+        if distance < least:
+            best, least = trial, distance
+        if share < 1e-2 or least < 1e-9:
             break
-    return params, first, distance
+    return best, first, least
 
 
 def _pin_down(equations: Equations, params: Array, jumping: Array) -> Array:

@@ -183,7 +183,7 @@ class BlockProvider(Provider):
         return scores
 
     def meat(self, params: Array, sums: Sums) -> tuple[Array, Array | None]:
-        check_rowwise(self._blocks[0], params)
+        check_rowwise(self.model._take(np.arange(0, self.model.nobs, len(self._cuts))), params)
         if self.model._units.codes is not None:
             return super().meat(params, sums)
         parts = (
@@ -209,8 +209,8 @@ def check_rowwise(model: Model, params: Array) -> None:
     if half < 1 or model._is_analytic:
         return
     whole = Evaluation(model, params).rows
-    part = Evaluation(model._take(slice(half, None)), params).rows
-    if not (np.abs(whole[half:] - part) <= 1e-7 * np.abs(whole).max(axis=0)).all():
+    halves = [Evaluation(model._take(cut), params).rows for cut in (slice(half), slice(half, None))]
+    if not (np.abs(whole - np.concatenate(halves)) <= 1e-7 * np.abs(whole).max(axis=0)).all():
         raise DataError(
             "The model is declared rowwise, but a row of psi changes with the other rows "
             "(through a mean, a lag or nobs). Such a psi cannot be evaluated in pieces."

@@ -76,7 +76,8 @@ def solve(
         raise failure(equations, [first])
     # Far out, a logistic curve looks like a jump.
     may_jump = equations.may_jump and (first.status != "runaway" or equations.saw_steps)
-    if may_jump and (across := solve_across_jumps(equations, start.params, first.params)):
+    across = solve_across_jumps(equations, start.params, first.params) if may_jump else None
+    if across is not None and across.converged:
         return across
     if is_finite(start) and equations.distrusts_derivative(start):
         return solve(equations, equations.at(start.params), method, maxiter, tol, may_restart)
@@ -89,6 +90,12 @@ def solve(
             # Going the same way twice is enough: more attempts only cost time.
             if sum(outcome.status == "runaway" for outcome in outcomes) >= 3:
                 break
+    if across is not None and across.status == "stalled":
+        raise ConvergenceError(
+            "psi jumps, and no point was found at which its sums cross zero. Pass start_params "
+            "near the root, or give the model a smooth_psi.",
+            labelled(equations, across.params),
+        )
     raise failure(equations, outcomes)
 
 
@@ -105,6 +112,7 @@ def _restarts(
         if np.isfinite(moved).all() and not np.array_equal(moved, start):
             yield moved
     if may_restart:
+        yield from equations.provider.model._plausible_starts(len(start))
         yield from itertools.islice(candidate_starts(len(start)), 1, 5)
 
 

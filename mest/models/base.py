@@ -162,6 +162,7 @@ class EstimatingEquationModel(Machinery, abc.ABC):
             built = formulas.build(bound, formulas.subset_rows(frame, subset), aligned, missing)
             model = cls._from_built(built, missing, kwargs)
         model.formula = formula
+        model._keyword_columns = tuple((k, v) for k, v in aligned.items() if isinstance(v, str))
         return model
 
     def fit(

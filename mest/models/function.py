@@ -9,14 +9,16 @@ import numpy as np
 import pandas as pd
 
 from mest._typing import Array
-from mest.data.columns import any_in_row, is_dask
+from mest.data.columns import any_in_row, is_dask, snapshot
 from mest.data.inputs import prepare_inputs
 from mest.data.rows import take_rows
 from mest.data.tables import clean_table
 from mest.derivatives.exact import stack_rows
 from mest.derivatives.traced import Traced, lift
-from mest.exceptions import DataError, check_option
+from mest.exceptions import DataError, check_option, listing
+from mest.fitting.evaluation import as_table
 from mest.models.base import EstimatingEquationModel
+from mest.solvers.starts import starts_near
 
 
 class FunctionModel(EstimatingEquationModel):
@@ -31,7 +33,7 @@ class FunctionModel(EstimatingEquationModel):
         per_unit: Whether `psi` takes one unit's rows at a time, as in R's geex.
         groups: A column name or an array, as are `weights` and `freq_weights`.
         missing: "drop" leaves out rows with a gap in any column of `data`. Under "raise" a gap
-            is an error only where it makes `psi` NaN.
+            is an error only where `psi` computes with it or compares it.
         overidentified: Whether to fit more equations than parameters by two-step GMM.
         smooth_psi: A smooth stand-in for `psi`, called like it, whose derivative gives the bread.
         rowwise: Whether each row of `psi` depends on that row alone. Dask data need that, so
@@ -57,11 +59,16 @@ class FunctionModel(EstimatingEquationModel):
         if not callable(psi):
             raise DataError(f"psi must be a function psi(params, data), not {type(psi).__name__}.")
         check_option("missing", missing, ("raise", "drop", "none"))
+        self._missing = missing
         self._psi, self._smooth_psi, self.per_unit = psi, smooth_psi, per_unit
         self.args = tuple(
-            _snapshot(a) for a in (args if isinstance(args, tuple | list) else (args,))
+            snapshot(a) for a in (args if isinstance(args, tuple | list) else (args,))
         )
-        self.param_names = param_names if param_names is None or isinstance(param_names, str) else list(param_names)
+        self.param_names = (
+            param_names
+            if param_names is None or isinstance(param_names, str)
+            else list(param_names)
+        )
         self.overidentified = overidentified
         self.rowwise, self._defines_smooth_psi = rowwise and not per_unit, smooth_psi is not None
         aligned = {"groups": groups, "weights": weights, "freq_weights": freq_weights}
@@ -83,6 +90,7 @@ class FunctionModel(EstimatingEquationModel):
             complete = ~np.any(gaps, axis=0)
             if not complete.any():
                 raise DataError("No rows are left: every row has a missing value in some column.")
+            self.args = _take_aligned(self.args, complete, len(rows))
             table, rows = take_rows(table, complete), rows.keep(complete)
             aligned = {name: take_rows(values, complete) for name, values in aligned.items()}
         groups = aligned.pop("groups", None)
@@ -114,7 +122,7 @@ class FunctionModel(EstimatingEquationModel):
 
     def _call(self, func: Callable[..., Any], params: Array) -> Any:
         if not self.per_unit:
-            return self._in_row_order(func(params, _view(self._table), *self.args))
+            return func(params, _view(self._table), *self.args)
         results: list[Any] = []
         for first, table in zip(self._first_rows, self._unit_tables):
             result = func(params, _view(table), *self.args)
@@ -134,18 +142,6 @@ class FunctionModel(EstimatingEquationModel):
             results.append(result.reshape(-1))
         return stack_rows(results, self._first_rows, self.nobs, 1 / self._first_counts)
 
-    def _in_row_order(self, result: Any) -> Any:
-        index = getattr(result, "index", None)
-        if (
-            isinstance(index, pd.Index)
-            and not isinstance(index, pd.RangeIndex)
-            and len(index) == self.nobs
-        ):
-            expected = self._rows.index
-            if not index.equals(expected) and index.isin(expected).all():
-                raise DataError("psi returned its rows in another order than those of data.")
-        return result
-
     def psi(self, params: Array) -> Any:
         return self._call(self._psi, params)
 
@@ -155,10 +151,63 @@ class FunctionModel(EstimatingEquationModel):
     def _take(self, rows: Any) -> Any:
         other = super()._take(rows)
         other._table = take_rows(self._table, rows)
-        other.args = tuple(
-            take_rows(a, rows) if np.shape(a)[:1] == (self.nobs,) else a for a in self.args
-        )
+        other.args = _take_aligned(self.args, rows, self.nobs)
         return other
+
+    def _numeric_columns(self) -> dict[Any, Array]:
+        table = self._table
+        if isinstance(table, dict | pd.DataFrame):
+            return {name: np.asarray(c) for name, c in table.items() if c.dtype == np.float64}
+        return {None: np.asarray(table)} if table.dtype == np.float64 else {}
+
+    def _plausible_starts(self, k: int) -> list[Array]:
+        columns = list(self._numeric_columns().values())[:5] if self.nobs else []
+        return [start for column in columns for start in starts_near(column, k)]
+
+    def _refuse_compared_gaps(self, params: Array) -> None:
+        """NaN compares as False, so in an indicator a gap passes for a very high or low value."""
+        for name, column in self._numeric_columns().items():
+            gaps = np.isnan(column)
+            if not gaps.any() or gaps.all():
+                continue
+            far = 10 * np.nanmax(np.abs(column)) + 1
+            as_is, low, high = (
+                self._with_column(name, np.where(gaps, fill, column)).psi(params.copy())
+                for fill in (np.nan, -far, far)
+            )
+            as_is, low, high = (np.asarray(as_table(rows, self)) for rows in (as_is, low, high))
+            passes = ((as_is == low) != (as_is == high)) & np.isfinite(low + high)
+            if passes.any():
+                raise DataError(
+                    f"psi compares the missing values of {name or 'data'!r} as if they were "
+                    f"numbers, in rows {listing(self._rows.index[passes.any(axis=1)])}. Pass "
+                    "missing='drop', or 'none' if that is meant."
+                )
+
+    def _with_column(self, name: Any, values: Array) -> FunctionModel:
+        def like(old: Any) -> Any:
+            return (
+                pd.Series(values, old.index, name=old.name)
+                if isinstance(old, pd.Series)
+                else values
+            )
+
+        table = _view(self._table)
+        if name is None:
+            table = like(table)
+        else:
+            table[name] = like(table[name])
+        other = self._variant(_table=table)
+        if self.per_unit:
+            other._split_units()
+        return other
+
+    def _describe(self, estimate: Any, provider: Any) -> None:
+        super()._describe(estimate, provider)
+        if self._missing == "raise" and provider.holds_rows:
+            self._refuse_compared_gaps(estimate.params)
+        elif self._missing == "raise":
+            provider.on_rows(lambda part: part.model._refuse_compared_gaps(estimate.params))
 
     def _gap_hint(self) -> str:
         frame = self._rows.frame
@@ -176,14 +225,14 @@ class FunctionModel(EstimatingEquationModel):
         return cls(data=pd.concat([tables["endog"], tables["exog"]], axis=1), **kwargs)
 
 
+def _take_aligned(args: tuple[Any, ...], rows: Any, n: int) -> tuple[Any, ...]:
+    """Arguments with one entry for each row lose the same rows as the data."""
+    return tuple(take_rows(a, rows) if getattr(a, "shape", ())[:1] == (n,) else a for a in args)
+
+
 def _as_numbers(result: Any) -> Any:
     result = lift(result)
     return result if isinstance(result, Traced) else np.asarray(result, dtype=float)
-
-
-def _snapshot(argument: Any) -> Any:
-    is_data = isinstance(argument, np.ndarray | pd.Series | pd.DataFrame)
-    return argument.copy() if is_data else argument
 
 
 def _view(table: Any) -> Any:

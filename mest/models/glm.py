@@ -9,11 +9,11 @@ import numpy as np
 from mest._typing import Array
 from mest.data.inputs import check_weights
 from mest.derivatives.traced import combine, value_of
-from mest.models.regression import FamilyRegression, RegressionResults
+from mest.models.regression import FamilyRegression, FamilyResults
 from mest.solvers.linear import invert
 
 
-class GLMResults(RegressionResults):
+class GLMResults(FamilyResults):
     """Results of a `GLM`."""
 
     @property

@@ -11,12 +11,14 @@ from scipy import special
 from mest._typing import Array
 from mest.covariance.components import Components, NoTerms
 from mest.covariance.registry import DEPENDENT_UNITS
+from mest.derivatives.smoothed import Noise, find_jumps, wide_jacobian
 from mest.derivatives.traced import value_of
 from mest.exceptions import DataError, IdentificationError, MestError, listing
 from mest.fitting import estimate as estimating
 from mest.fitting.equations import Equations
 from mest.fitting.estimate import Estimate, Settings
 from mest.fitting.evaluation import psi_table
+from mest.fitting.nonsmooth import continuous_jacobian, smooth
 from mest.models.base import EstimatingEquationModel
 from mest.models.derived import Derived
 from mest.results.covariances import CovarianceChoice
@@ -106,6 +108,42 @@ def _moment_covariance(model: Any, params: Array, choice: CovarianceChoice) -> t
     return covariance.matrix, covariance.description
 
 
+def _leading_moments(projected: Projected, k: int, q: int) -> Projected:
+    return projected._variant(_projection=np.eye(q, k))
+
+
+def _first_step(projected: Projected, start: Any, settings: Settings) -> Array:
+    try:
+        return estimating.find_root(projected, start, settings)[1].params
+    except IdentificationError:
+        if projected._is_continuous:
+            raise
+    # Moments that jump have no pointwise Jacobian to weight them by, so begin with the first k.
+    guess = projected.start_params() if start is None else start
+    k = len(projected.param_names or guess)
+    q = psi_table(projected._inner, np.ones(k)).shape[1]
+    return estimating.find_root(_leading_moments(projected, k, q), start, settings)[1].params
+
+
+def _smoothed_jacobian(projected: Projected, params: Array, derivative: Any) -> Array | None:
+    """The derivative of the moments if any of them jump. A pointwise one would weight those out."""
+    equations = Equations(projected._inner._provider(len(params)), [], derivative)
+    point = equations.at(params)
+    pointwise, rows = point.jacobian, point.provider.rows()
+    if callable(derivative) or not equations.may_jump:
+        return None
+    square = projected._anchored(params)
+    if invert(square._projection.T @ pointwise).singular:
+        square = _leading_moments(projected, len(params), len(pointwise))
+    every = np.ones(len(params), dtype=bool)
+    steps = smooth(square._provider(len(params)).rows(), params, np.zeros(1), every).directions
+    jumping = find_jumps(rows, params, steps, Noise(rows, params)).equations
+    if not jumping.any():
+        return None
+    continuous = continuous_jacobian(equations, point, jumping)
+    return np.where(jumping[:, None], wide_jacobian(rows, params, steps)[0], continuous)
+
+
 def estimate_by_gmm(
     model: EstimatingEquationModel,
     params: Any,
@@ -123,9 +161,7 @@ def estimate_by_gmm(
             else np.asarray(first_weight, dtype=float)
         )
         with np.errstate(all="ignore"):
-            params = estimating.find_root(Projected(model, weight, derivative), params, outer)[
-                1
-            ].params
+            params = _first_step(Projected(model, weight, derivative), params, outer)
     else:
         params = estimating.as_params(params, estimating.declared_names(model), "params")
     covariance, dependence = _moment_covariance(model, params, choice)
@@ -138,6 +174,10 @@ def estimate_by_gmm(
             "units than moments."
         )
     efficient = Projected(model, inverse.matrix, derivative)
+    with np.errstate(all="ignore"):
+        smoothed = _smoothed_jacobian(efficient, params, derivative)
+    if smoothed is not None:
+        efficient._projection = inverse.matrix @ smoothed
     estimate = (estimating.fit if solve else estimating.evaluate)(efficient, params, outer)
     estimate.details["facts"]["GMM weight"] = f"two-step, {dependence}"
     total = model._provider(len(params)).anchored(estimate.params).total(estimate.params)

@@ -29,6 +29,7 @@ from mest.fitting.providers import Provider, in_memory_provider
 from mest.results.covariances import CovarianceChoice, from_unit_labels
 from mest.results.results import EstimatingEquationResults
 from mest.solvers.linear import invert
+from mest.solvers.starts import starts_near
 
 if TYPE_CHECKING:
     from mest.models.base import EstimatingEquationModel as Model
@@ -52,6 +53,8 @@ class Machinery:
     _design: Design | None = None
     # Set on a model of a Dask DataFrame, which itself holds no rows.
     _partitions: Any = None
+    # The row-aligned keywords that from_formula was given as column names.
+    _keyword_columns: tuple[tuple[str, str], ...] = ()
     _fit_options: Mapping[str, Any] = MappingProxyType({})
     _reported_names: list[str] | None = None
     _inverse_link: Any = None
@@ -223,6 +226,7 @@ class Machinery:
     _settings_to_keep: ClassVar[tuple[str, ...]] = (
         "_column_names",
         "_reported_names",
+        "_keyword_columns",
         "param_names",
     )
 
@@ -295,6 +299,17 @@ class Machinery:
                 "of its psi depends on that row alone and it sets rowwise = True."
             )
         return False
+
+    def _plausible_starts(self, k: int) -> list[Array]:
+        """Guesses of the data's own magnitude, for equations that are flat around zero."""
+        if not self.nobs or self.endog.ndim > 1 or np.isnan(self.endog).any():
+            return []
+        if self.exog is None or self.exog.shape[1] > k or np.isnan(self.exog).any():
+            return starts_near(self.endog, k)
+        slopes = np.linalg.lstsq(self.exog, self.endog, rcond=None)[0]
+        return [
+            np.append(slopes, np.full(k - len(slopes), np.std(self.endog - self.exog @ slopes)))
+        ]
 
     def _quick_total(self, params: Array) -> Array | None:
         """The weighted sum of `psi`, for a model that can get it without the rows."""

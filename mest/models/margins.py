@@ -11,6 +11,7 @@ import numpy as np
 
 from mest._typing import Array
 from mest.data.columns import as_floats
+from mest.data.design import ACROSS_ROWS, looks_across_rows
 from mest.data.formula import used_frame
 from mest.exceptions import DataError, MestError, check_option
 from mest.fitting import estimate as estimating
@@ -61,9 +62,9 @@ class _WithEffects(Derived):
         EstimatingEquationModel._describe(self, estimate, provider)
 
 
-def _around(x: Array) -> tuple[Array, Array]:
+def _around(x: Array, share: float) -> tuple[Array, Array]:
     """Values just below and above each of `x`, inside its range so that splines stay defined."""
-    step = 1e-4 * np.minimum(x.std(), x if x.min() > 0 else np.inf)
+    step = share * np.minimum(x.std(), x if x.min() > 0 else np.inf)
     return np.maximum(x - step, x.min()), np.minimum(x + step, x.max())
 
 
@@ -72,8 +73,17 @@ def _numeric_contrast(
 ) -> Contrast:
     if dummy and np.isin(x, (0, 1)).all():
         return name, design_at(0.0), design_at(1.0), 1.0, None
-    low, high = _around(x)
-    return name, design_at(low), design_at(high), high - low, x
+    (low, high), (lower, higher) = _around(x, 1e-4), _around(x, 1e-3)
+    below, above = design_at(low), design_at(high)
+    fine = (np.abs(above - below) / (high - low)[:, None]).sum(axis=0)
+    coarse = (np.abs(design_at(higher) - design_at(lower)) / (higher - lower)[:, None]).sum(axis=0)
+    is_flat = (fine == 0) & (design_at(low[::-1]) != below).any(axis=0)
+    if (is_flat | ~(np.abs(fine - coarse) <= 0.05 * fine)).any():
+        raise DataError(
+            f"{name!r} has no marginal effect, because a term that holds it jumps or is infinitely "
+            "steep. Put that term in a column of its own."
+        )
+    return name, below, above, high - low, x
 
 
 def _column_contrasts(model: Any, dummy: bool) -> Iterator[Contrast]:
@@ -91,10 +101,8 @@ def _column_contrasts(model: Any, dummy: bool) -> Iterator[Contrast]:
 def _variable_contrasts(model: Any, dummy: bool) -> Iterator[Contrast]:
     design = model._design
     frame = used_frame(model._rows)[design.variables]
-    if len(frame) != model.nobs or not np.allclose(design.matrix(frame), model.exog):
-        raise DataError(
-            "Marginal effects need a formula whose terms depend on their own row alone."
-        )
+    if len(frame) != model.nobs or looks_across_rows(design, frame, model.exog):
+        raise DataError(f"Marginal effects are not available, because {ACROSS_ROWS}")
     for variable in design.variables:
 
         def design_at(values: Any, variable: Any = variable) -> Array:
@@ -141,6 +149,14 @@ def marginal_effects(
     model._provider(len(params)).require_rows("get_margeff")
     if results._gradient is not None or model.exog is None:
         raise MestError("get_margeff needs the untransformed results of a model with exog.")
+    if (
+        str(results.cov_type) in ("nonrobust", "naive")
+        or results.cov_kwds.get("df") == "satterthwaite"
+    ):
+        raise DataError(
+            "Marginal effects treat the covariates as sampled, for which there is no model-based "
+            "covariance or Satterthwaite df. Use a sandwich, or 'fay-graubard' for df."
+        )
     accepted = inspect.signature(model.predict).parameters
     own = {name: getattr(model, name) for name in model.extra_arrays if name in accepted}
     weights = model.row_weights / model.row_weights.sum()

@@ -41,6 +41,18 @@ def _checked_levels(q: Any) -> Array:
     return levels
 
 
+def _nearest(residuals: Array, counts: Array, rank: float) -> Array:
+    """For each column, the size of the counted residual that is `rank` from the smallest."""
+    return np.array(
+        [
+            weighted_quantile(np.abs(column), min((rank - 0.5) / n.sum(), 1.0), n)
+            if n.any()
+            else 0.0
+            for column, n in zip(residuals.T, counts)
+        ]
+    )
+
+
 class _QuantileEquations(EstimatingEquationModel):
     """q − 1{r ≤ 0} for residuals r, with Powell's (1991) kernel estimate of the bread."""
 
@@ -59,7 +71,7 @@ class _QuantileEquations(EstimatingEquationModel):
     @property
     def _rounding(self) -> Array:
         """Residuals below this are those of rows that the fit passes through."""
-        return 1e-12 * (np.abs(self.endog) + np.abs(self.endog).mean())[:, None]
+        return 1e-12 * (np.abs(self.endog) + np.quantile(np.abs(self.endog), 0.9))[:, None]
 
     def psi(self, params: Array) -> Array:
         return self._times_design(self._levels - (self._residuals(params) <= self._rounding))
@@ -73,13 +85,11 @@ class _QuantileEquations(EstimatingEquationModel):
     def _choose_kernels(
         self, params: Array, bandwidth: Any
     ) -> tuple[tuple[Array, Array], list[str]]:
-        """The kernels, and warnings about ties."""
+        """The kernels, and warnings."""
         residuals, q = self._residuals(params), self._levels
         counts = np.ones(self.nobs) if self.freq_weights is None else self.freq_weights
-        n = (
-            self.row_weights.sum() ** 2
-            / (counts if self._square_multiplier is None else self._square_multiplier).sum()
-        )
+        squares = counts if self._square_multiplier is None else self._square_multiplier
+        n = self.row_weights.sum() ** 2 / squares.sum()
         # Hall and Sheather's (1988) window, in probability, for a 95% interval.
         z = special.ndtri(q)
         window = (1.96**2 * 1.5 * normal_density(z) ** 2 / (2 * z**2 + 1) / n) ** (1 / 3)
@@ -95,15 +105,22 @@ class _QuantileEquations(EstimatingEquationModel):
         tied = (n_on_fit >= interpolated + 4) & (n_on_fit > 0.5 * window * counts.sum())
         if bandwidth is not None:
             widths = checked_bandwidth(bandwidth, len(q))
-        if (flat := widths <= self._rounding.max()).any():
+        elif (flat := tied & (widths <= np.median(self._rounding))).any():
             raise DataError(
                 f"The data are so heavily tied at q={q[flat][0]:g} that they have no density "
                 "there, and the quantile has no standard error. Estimate a proportion instead."
+            )
+        else:  # far in a tail, the window must still hold enough rows to span the parameters
+            widths = np.maximum(
+                widths, _nearest(residuals, counts * ~on_fit.T, 2 * interpolated + 1)
             )
         notes = [
             f"The data are heavily tied at q={level:g}: {count:,.0f} rows lie on the fit. The "
             "estimate is then not nearly normal, so do not trust its standard error."
             for level, count in zip(q[tied], n_on_fit[tied])
+        ] + [
+            f"Too few rows lie beyond q={level:g} for its standard error to be reliable."
+            for level in q[n * np.minimum(q, 1 - q) < 4 + interpolated]
         ]
         # The fit passes through some rows by construction, which says nothing about the density.
         share = np.maximum(1 - interpolated / np.maximum(n_on_fit, 1), 0)

@@ -37,6 +37,23 @@ class RegressionResults(EstimatingEquationResults):
         return -self.predict() + self.model.endog
 
 
+class FamilyResults(RegressionResults):
+    """Results of a regression with a family."""
+
+    @property
+    def resid_pearson(self) -> pd.Series:
+        """The residuals over the root of the variance function, as in statsmodels."""
+        model, precision = self.model, getattr(self.model, "_precision", self.model._trials)
+        variance = model._response.floored_curve(self.predict(which="linear").to_numpy()).variance
+        variance = 1.0 if model._response.kind == "Gaussian" else variance
+        return self.resid * np.sqrt((1.0 if precision is None else precision) / variance)
+
+    @property
+    def pearson_chi2(self) -> float:
+        """The weighted sum of the squared Pearson residuals."""
+        return float(self.model.row_weights @ self.resid_pearson**2)
+
+
 class Regression(EstimatingEquationModel):
     """One outcome and a design, whose columns are the first parameters."""
 
@@ -128,7 +145,8 @@ class FamilyRegression(Regression):
     ) -> Any:
         """The mean, or with `which="linear"` the linear predictor.
 
-        As in statsmodels, new rows have no offset or exposure unless it is passed.
+        As in statsmodels, new rows have no offset or exposure unless it is passed. Results pass
+        the column that `from_formula` was given, if the new rows have it.
         """
         check_option("which", which, ("mean", "linear"))
         if exog is None:

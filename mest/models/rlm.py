@@ -82,7 +82,7 @@ class RLM(Regression):
         self._cut = cut = getattr(self._monotone, "t", 1.345)
         # E min(Z², cut²) for a normal Z, less the share of the degrees of freedom that β uses.
         inside = 2 * special.ndtr(cut) - 1
-        n = self.nobs if self.freq_weights is None else self.freq_weights.sum()
+        n = ((self.row_weights > 0) * (1 if self.freq_weights is None else self.freq_weights)).sum()
         self._target = (inside + cut**2 * (1 - inside) - 2 * cut * normal_density(cut)) * (
             1 - self.exog.shape[1] / n
         )

@@ -111,11 +111,18 @@ class Partitions:
         """`func` on one partition, or where sorting makes that fail, on a slice of each."""
         prepared = self.provider(model).prepare(func)
         result = self.on_largest(prepared)
-        if result is not None or len(self.frames()) == 1:
-            return result
-        step = max(self.census.rows // _SAMPLE_ROWS, 1)
-        slices = [task(lambda frame: frame.iloc[::step].copy(), frame) for frame in self.frames()]
-        return run([task(partial(_apply, self._build, prepared), task(pd.concat, slices))])[0]
+        return self.on_slices(prepared) if result is None and len(self.frames()) > 1 else result
+
+    def on_slices(self, func: Callable[[Any], Any], most: int | None = None) -> Any:
+        """`func` on one worker, of a thin slice of each of some partitions spread over the data."""
+        frames = self.frames()
+        chosen = {
+            self._largest,
+            *np.linspace(0, len(frames) - 1, most or len(frames)).round().astype(int),
+        }
+        step = max(self.census.rows * len(chosen) // len(frames) // _SAMPLE_ROWS, 1)
+        slices = [task(lambda frame: frame.iloc[::step].copy(), frames[i]) for i in sorted(chosen)]
+        return run([task(partial(_apply, self._build, func), task(pd.concat, slices))])[0]
 
     def provider(self, model: Any) -> DaskProvider:
         return DaskProvider(model)

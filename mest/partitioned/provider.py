@@ -96,7 +96,8 @@ class DaskProvider(Provider):
         return PartialSums.add(self._map(partial(_sums, params=params, method=method)))
 
     def meat(self, params: Array, sums: Sums) -> tuple[Array, Array | None]:
-        self._partitions.on_largest(self.prepare(partial(check_rowwise, params=params)))
+        if not self.model._is_analytic:
+            self._partitions.on_slices(self.prepare(partial(check_rowwise, params=params)), most=4)
         if self.model._units.codes is None:
             return self.add_up(partial(_meat, params=params)), None
         meat, self._n_units = self.cluster_meats(params, None, [(0,)])[0,]

@@ -20,7 +20,7 @@ from mest.covariance.registry import (
     from_function,
 )
 from mest.covariance.result import Covariance
-from mest.data.columns import factorize, to_pandas, warn_about_near_duplicates
+from mest.data.columns import factorize, snapshot, to_pandas, warn_about_near_duplicates
 from mest.data.times import refuse_text_times
 from mest.exceptions import DataError
 
@@ -41,7 +41,7 @@ class CovarianceChoice:
             raise DataError(f"cov_kwds must be a dict, not {type(self.cov_kwds).__name__}.")
         if self.use_t not in (None, True, False):
             raise DataError(f"use_t must be True, False or None, not {self.use_t!r}.")
-        self.cov_kwds = dict(self.cov_kwds or {})
+        self.cov_kwds = {name: snapshot(value) for name, value in (self.cov_kwds or {}).items()}
 
     def options(self, model: Model) -> dict[str, Any]:
         """`cov_kwds`, where clusters default to the model's own groups."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
@@ -10,6 +11,8 @@ import pandas as pd
 
 from mest._typing import Array
 from mest.data.columns import as_floats, as_frame, to_pandas
+from mest.data.design import ACROSS_ROWS, looks_across_rows
+from mest.data.formula import used_frame
 from mest.data.rows import Rows
 from mest.exceptions import DataError, listing
 from mest.results.intervals import critical_values
@@ -30,7 +33,18 @@ def prediction_inputs(
         if isinstance(exog, pd.Series) and set(model._design.variables) <= set(exog.index):
             exog = exog.to_frame().T.infer_objects()
         frame = as_frame(exog)
+        fitted = model._rows
+        if (
+            fitted.frame is not None
+            and model.nobs
+            and looks_across_rows(model._design, used_frame(fitted), model.exog)
+        ):
+            raise DataError(f"New rows cannot be predicted, because {ACROSS_ROWS}")
         matrix, rows = model._design.matrix(frame), Rows(frame.index, frame=frame)
+        accepted = inspect.signature(model.predict).parameters
+        keywords = {
+            k: c for k, c in model._keyword_columns if k in accepted and c in frame
+        } | keywords
     else:
         matrix, rows = _as_design(to_pandas(exog), model.exog_names)
     aligned = {

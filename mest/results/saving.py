@@ -100,10 +100,12 @@ def _dumps(obj: Any) -> bytes:
     return buffer.getvalue()
 
 
-def _plain_options(options: dict[str, Any]) -> dict[str, Any]:
-    """The options that are single values or column names, and so neither rows nor code."""
+def _plain_options(options: dict[str, Any], with_rows: bool = False) -> dict[str, Any]:
+    """The options that are single values or column names, and if asked arrays; never code."""
 
     def is_plain(value: Any) -> bool:
+        if with_rows and isinstance(value, list | tuple | np.ndarray | pd.Series | pd.DataFrame):
+            return True
         if isinstance(value, list | tuple):
             return len(value) <= 4 and all(isinstance(part, str) for part in value)
         return value is None or isinstance(value, str | int | float | np.number)
@@ -157,7 +159,7 @@ def saved_state(results: Results) -> dict[str, Any]:
         "covariance": (covariance.matrix, covariance.description, covariance.df, covariance.notes),
         "has_contrast_df": covariance.contrast_df is not None,
         "cov_type": _cov_type_name(results),
-        "cov_kwds": _plain_options(results.cov_kwds),
+        "cov_kwds": _plain_options(results.cov_kwds, with_rows=True),
         "use_t": (results.use_t, results._asked_t),
         "reported": (
             results._params,

@@ -102,7 +102,10 @@ def bracketed_root(func: Callable[[float], float], start: float, step: float) ->
                 del reached[side]
             elif np.sign(value) != sign:
                 ends = start + side * reached[side], start + side * step
-                return brentq(func, *ends, xtol=1e-13 * step, maxiter=200, disp=False)
+                root = brentq(func, *ends, xtol=1e-13 * step, maxiter=200, disp=False)
+                if not abs(func(root)) > 10 * max(abs(func(end)) for end in ends):
+                    return root
+                del reached[side]  # a pole
             else:
                 reached[side] = step
         step *= 4

@@ -147,4 +147,6 @@ def _is_flat_beyond(system: System, point: Point, drift: Array) -> bool:
     """After a long, steady drift: do the equations stay at zero further on, as under separation?"""
     yardstick = Yardstick(point)
     beyond = system.at(point.params + drift, differentiate=False)
-    return yardstick.length(yardstick.step(beyond.total)) < 0.05 * yardstick.length(drift)
+    back = yardstick.length(yardstick.step(beyond.total))
+    # At a true root the step back is about as long as the drift; far more means a noisy Jacobian.
+    return not 0.05 * yardstick.length(drift) < back < 20 * yardstick.length(drift)

@@ -45,10 +45,17 @@ def fit_quantile(exog: Array, endog: Array, weights: Array, q: float) -> Array:
     # The solver's tolerances are absolute, so it gets an orthogonal design and unit residuals.
     basis, triangle = np.linalg.qr(exog)
     root_n = np.sqrt(len(endog))
-    centre = basis.T @ endog
-    residuals = endog - basis @ centre
-    spread = float(np.median(np.abs(residuals)) or np.abs(residuals).max() or 1.0)
-    shift = _solve(basis * root_n, residuals / spread, weights / weights.mean(), q)
-    if shift is None:
-        raise ConvergenceError("The linear programme of the quantile regression was not solved.")
-    return np.linalg.solve(triangle, centre + shift * root_n * spread)
+    fitted, spread = basis.T @ endog, np.inf
+    for _ in range(3):
+        residuals, before = endog - basis @ fitted, spread
+        spread = float(np.median(np.abs(residuals)) or np.abs(residuals).max() or 1.0)
+        # Once is enough, unless a gross outlier put the least-squares start far off.
+        if spread > 1e-3 * before or (np.isfinite(before) and spread < 1e-13 * before):
+            break
+        shift = _solve(basis * root_n, residuals / spread, weights / weights.mean(), q)
+        if shift is None:
+            raise ConvergenceError(
+                "The linear programme of the quantile regression was not solved."
+            )
+        fitted = fitted + shift * root_n * spread
+    return np.linalg.solve(triangle, fitted)

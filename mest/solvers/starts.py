@@ -27,6 +27,11 @@ def candidate_starts(k: int) -> Iterator[Array]:
         yield rng.normal(size=k) * rng.integers(2, size=k)
 
 
+def starts_near(values: Array, k: int) -> list[Array]:
+    """A location, followed by scales."""
+    return [np.append(np.nanmedian(values), np.full(k - 1, np.nanstd(values)))]
+
+
 def simplify(start: Array, usable: Callable[[Array], bool]) -> Array:
     """Zero the entries that need not be anything else: zero suits a coefficient in any units."""
     for j in np.flatnonzero(start):

@@ -170,10 +170,10 @@ def verify_frame(name: str, fitted: Fitted, rows: pd.DataFrame, generated: Any) 
 
 def matching_columns(values: Array, rows: pd.DataFrame) -> list[Any]:
     """The numeric columns of `rows` that hold these values."""
-    return [label for label, floats in _numeric_columns(rows) if not differs(floats, values).any()]
+    return [label for label, floats in numeric_columns(rows) if not differs(floats, values).any()]
 
 
-def _numeric_columns(rows: pd.DataFrame) -> list[tuple[Any, Array]]:
+def numeric_columns(rows: pd.DataFrame) -> list[tuple[Any, Array]]:
     unique = rows.loc[:, ~rows.columns.duplicated(keep=False)]
     return [
         (label, as_floats(column, "data"))
@@ -183,8 +183,8 @@ def _numeric_columns(rows: pd.DataFrame) -> list[tuple[Any, Array]]:
 
 
 def trace_columns(name: str, fitted: Fitted, rows: pd.DataFrame, n: int) -> list[Any]:
-    """For each outcome and regressor of an array fit, its column in the data, or None."""
-    available = dict(_numeric_columns(rows))
+    """For each outcome and regressor of an array fit, the columns of the data that it is."""
+    available = dict(numeric_columns(rows))
     by_label = {str(label): label for label in available}
     sources = []
     for label, values in fitted.columns:
@@ -192,24 +192,25 @@ def trace_columns(name: str, fitted: Fitted, rows: pd.DataFrame, n: int) -> list
         if source is not None and (bad := differs(available[source], values)).any():
             advice = " If the fit holds a transformed copy of it, give that another name."
             raise DataError(f"{mismatch(name, repr(label), rows.index[bad])}{advice}")
-        if source is None and np.ptp(values) > 0:
+        found = [] if source is None else [source]
+        if not found and np.ptp(values) > 0:
             alike = [
                 c
                 for c, floats in available.items()
                 if np.isclose(floats.sum(), values.sum(), 1e-7, 1e-7 * np.abs(values).sum())
             ]
-            source = next((c for c in alike if not differs(available[c], values).any()), None)
+            found = [c for c in alike if not differs(available[c], values).any()]
             shuffled = [
                 c for c in alike if not differs(np.sort(available[c]), np.sort(values)).any()
             ]
-            if source is None and shuffled and len(np.unique(values)) > 10:
+            if not found and shuffled and len(np.unique(values)) > 10:
                 raise DataError(
                     f"Model {name!r} holds the values of {shuffled[0]!r} in another order than "
                     f"data. {_ADVICE}"
                 )
-        sources.append(source)
+        sources.append(found)
     looks_reset = fitted.labels is not None and fitted.labels.equals(pd.RangeIndex(len(rows)))
-    if looks_reset and len(rows) < n and all(source is None for source in sources):
+    if looks_reset and len(rows) < n and not any(sources):
         raise DataError(
             f"The rows of model {name!r} cannot be verified: its labels run from 0 as if reset, "
             "and none of its columns is in data. Add one to data, or fit it with a formula."

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,8 +11,10 @@ import pandas as pd
 
 from mest._typing import Array
 from mest.data.columns import as_floats, get_column, holds_numbers
-from mest.derivatives.traced import Traced, combine, value_of
+from mest.data.design import looks_across_rows
+from mest.derivatives.traced import Traced, value_of
 from mest.exceptions import DataError
+from mest.stacking.recipes import ColumnDesign
 
 _CACHE_BYTES = 2**31
 
@@ -19,29 +22,32 @@ _CACHE_BYTES = 2**31
 class Designs:
     """Builds each design once. One that is linear in what varies is never built again."""
 
-    def __init__(self, recipe: Any, frame: pd.DataFrame) -> None:
-        self.recipe, self.frame = recipe, frame
+    def __init__(self, recipe: Any, frame: pd.DataFrame, positions: Array | None) -> None:
+        self.recipe, self.frame, self._positions = recipe, frame, positions
         self._built: dict[Hashable, Array] = {}
         self._linear: dict[Hashable, dict[Any, tuple[Array, Array]] | None] = {}
 
-    def changed(self, settings: dict[Any, Any]) -> pd.DataFrame:
+    @cached_property
+    def looks_across_rows(self) -> bool:
+        if isinstance(self.recipe, ColumnDesign):
+            return False
+        if self._positions is None:
+            return looks_across_rows(self.recipe, self.frame, self._build({}))
+        rows = self.frame.iloc[self._positions]
+        return looks_across_rows(self.recipe, rows, self.recipe.matrix(rows))
+
+    def _changed(self, settings: dict[Any, Any]) -> pd.DataFrame:
         frame = self.frame.copy(deep=False)
         for name, values in settings.items():
             is_flag = frame[name].dtype == np.bool_ and np.isin(values, (0, 1)).all()
-            frame[name] = (
-                np.asarray(values, dtype=bool)
-                if is_flag and np.ndim(values)
-                else bool(values)
-                if is_flag
-                else values
-            )
+            frame[name] = np.not_equal(values, 0) if is_flag else values
         return frame
 
     def _build(self, settings: dict[Any, Any], keep: bool = True) -> Array:
         key = _key(settings)
         if key in self._built:
             return self._built[key]
-        matrix = self.recipe.matrix(self.changed(settings))
+        matrix = self.recipe.matrix(self._changed(settings))
         if keep:
             if len(self._built) * matrix.nbytes > _CACHE_BYTES or len(self._built) > 500:
                 self._built.popitem()
@@ -75,12 +81,23 @@ class Designs:
                 (slope * (varying[name] - base)[:, None] for name, (base, slope) in slopes.items()),
                 start,
             )
-        at = fixed | {name: value_of(values) for name, values in varying.items()}
-        traced = {name: values for name, values in varying.items() if isinstance(values, Traced)}
-        return combine(
-            self._build(at),
-            *((v[:, None], self._difference(at, name)) for name, v in traced.items()),
-        )
+        at = {name: value_of(values) for name, values in varying.items()}
+        try:
+            matrix = self._build(fixed | at)
+        except DataError:
+            # A generated regressor strays just past a spline's outer knots; go on in a line.
+            at = {name: self._drawn_in(name, values) for name, values in at.items()}
+            matrix = self._build(fixed | at)
+        for name, values in varying.items():
+            if isinstance(values, Traced) or not np.array_equal(values, at[name], equal_nan=True):
+                matrix = matrix + self._difference(fixed | at, name) * (values - at[name])[:, None]
+        return matrix
+
+    def _drawn_in(self, name: Any, values: Array) -> Array:
+        known = as_floats(self.frame[name], str(name))
+        low, high = np.nanmin(known), np.nanmax(known)
+        inside = np.clip(values, low, high)
+        return np.where(np.abs(values - inside) < 0.02 * (high - low), inside, values)
 
     def _slopes(
         self, fixed: dict[Any, Any], names: tuple[Any, ...]
@@ -118,18 +135,15 @@ class Designs:
         low, high = x - step, x + step
         if np.nanstd(x) > 0:  # stay inside a spline's knots
             low, high = np.maximum(low, np.nanmin(x)), np.minimum(high, np.nanmax(x))
-        return (self._build(at | {name: high}) - self._build(at | {name: low})) / (high - low)[
-            :, None
-        ]
+        change = self._build(at | {name: high}) - self._build(at | {name: low})
+        return change / (high - low)[:, None]
+
+
+def _fingerprint(values: Any) -> Hashable:
+    if not np.ndim(values):
+        return np.asarray(values).item()
+    return pd.util.hash_array(values).dot(np.arange(1, 2 * len(values), 2, dtype=np.uint64))
 
 
 def _key(settings: dict[Any, Any]) -> Hashable:
-    return tuple(
-        (
-            name,
-            pd.util.hash_array(values).dot(np.arange(1, 2 * len(values), 2, dtype=np.uint64))
-            if np.ndim(values)
-            else np.asarray(values).item(),
-        )
-        for name, values in sorted(settings.items(), key=lambda item: str(item[0]))
-    )
+    return frozenset((name, _fingerprint(values)) for name, values in settings.items())

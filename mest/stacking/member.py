@@ -12,6 +12,8 @@ import pandas as pd
 
 from mest._typing import Array
 from mest.data.columns import any_in_row, get_column
+from mest.data.design import ACROSS_ROWS
+from mest.data.rows import index_mismatch, refuse_reordered
 from mest.derivatives.traced import Traced, lift, value_of
 from mest.exceptions import DataError, MestError, did_you_mean, listing
 from mest.fitting.evaluation import psi_table
@@ -19,15 +21,7 @@ from mest.results.named import UnknownName, named
 from mest.stacking.depends import Dependent
 from mest.stacking.designs import Designs
 from mest.stacking.recipes import ColumnDesign
-
-
-@dataclass
-class Shift:
-    """An offset or exposure on every row: NaN where unknown, and its column if it has one."""
-
-    values: Array
-    column: Any = None
-    is_logged: bool = False
+from mest.stacking.shifts import Shift
 
 
 @dataclass
@@ -40,6 +34,7 @@ class Member:
         weights: Its own weights, apart from the stack's.
         inputs: The functions given to `depends`.
         per_fit_weight: Times the result of `inputs.weights`, this gives `weights`.
+        has_stack_weights: Whether the fit was already made under the stack's weights.
         is_exact: Whether `start` solves its equations as they stand in the stack.
     """
 
@@ -52,7 +47,8 @@ class Member:
     designs: Designs | None = None
     shifts: dict[str, Shift] = field(default_factory=dict)
     inputs: Dependent | None = None
-    per_fit_weight: Array | None = None
+    per_fit_weight: Any = None
+    has_stack_weights: bool = False
     is_exact: bool = False
     terms: dict[str, list[str]] = field(default_factory=dict)
     on_boundary: list[int] = field(default_factory=list)
@@ -104,6 +100,10 @@ class ModelView:
         if role not in self._cache:
             data, member = self._earlier.data, self._member
             values = lift(func(self._earlier, data.copy(deep=False)))
+            if isinstance(values, pd.Series) and len(values) == len(data):
+                refuse_reordered(
+                    values, data.index, f"The function for {role} of model {member.name!r}"
+                )
             values = values if isinstance(values, Traced) else np.asarray(values, dtype=float)
             if values.shape == (member.model.nobs,) != (len(data),):
                 values = member.on_all_rows(values, len(data), np.nan)
@@ -167,9 +167,12 @@ class ModelView:
         model._check_can_predict()
         has_link = "which" in inspect.signature(model.predict).parameters
         options = {"which": which} if has_link else {}
-        if designs is None:
+        if designs is None or designs.looks_across_rows:
             if overrides:
-                raise DataError("it has no design in which to set a column.")
+                raise DataError(
+                    "it has no design in which to set a column." if designs is None else ACROSS_ROWS
+                )
+            model = self._model()
             values = member.on_all_rows(
                 model.predict(self._params, **options), len(self._earlier.data), np.nan
             )
@@ -187,21 +190,32 @@ class ModelView:
     def _check_overrides(self, overrides: dict[str, Any]) -> None:
         designs = self._member.designs
         assert designs is not None
-        for name in overrides:
+        shifts, recipe = self._member.shifts, designs.recipe
+        is_generated = self._generated_offset() is not None
+        opaque = [
+            role
+            for role, s in shifts.items()
+            if s.is_opaque and not (role == "offset" and is_generated)
+        ]
+        for name, values in overrides.items():
             get_column(designs.frame, name)
-            if isinstance(designs.recipe, ColumnDesign) and not designs.recipe.is_complete:
+            if isinstance(values, pd.Series) and not values.index.equals(designs.frame.index):
+                raise index_mismatch(name, values.index, "data", designs.frame.index)
+            if any(name in shift.sources for shift in shifts.values()):
+                continue
+            if isinstance(recipe, ColumnDesign) and not (recipe.is_complete and recipe.reads(name)):
                 raise DataError(
-                    "it was fitted to arrays with columns that are not in data, which may depend "
-                    f"on {name!r}. Fit it with a formula."
+                    f"it was fitted to arrays, so it is not known which of their columns depend on "
+                    f"{name!r}. Fit it with a formula."
+                )
+            if opaque and not recipe.reads(name):
+                raise DataError(
+                    f"{name!r} is not in its formula, and its {opaque[0]} is not a column of data "
+                    "or a column's logarithm, so setting it would change nothing."
                 )
 
     def _shifts(self, overrides: dict[str, Any]) -> dict[str, Any]:
-        shifts = {}
-        for role, shift in self._member.shifts.items():
-            values = overrides.get(shift.column)
-            shifts[role] = (
-                shift.values if values is None else np.log(values) if shift.is_logged else values
-            )
+        shifts = {role: shift.under(overrides) for role, shift in self._member.shifts.items()}
         offset = self._generated_offset()
         return shifts if offset is None else shifts | {"offset": offset}
 

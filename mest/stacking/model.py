@@ -63,7 +63,7 @@ class Stack(EstimatingEquationModel):
         result = self._target(
             named(params, self._target_names), models, self._frame.copy(deep=False)
         )
-        table = as_table(result, self.nobs, "The target's psi")
+        table = as_table(result, self, "The target's psi")
         check_shape(table.shape, self.nobs, len(params), False, "The target's psi")
         return table
 

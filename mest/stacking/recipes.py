@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import warnings
 from typing import Any
 
@@ -29,6 +30,9 @@ class EngineDesign:
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_spec": None, "_context": None}
+
+    def reads(self, name: Any) -> bool:
+        return re.search(rf"(?<![\w.]){re.escape(str(name))}(?![\w(])", self._text) is not None
 
     def matrix(self, frame: pd.DataFrame) -> Array:
         """The design on every row of `frame`, with NaN where a value is missing."""
@@ -64,10 +68,12 @@ class EngineDesign:
 class ColumnDesign:
     """The design of an array fit: each column is a column of the data, a constant, or unknown."""
 
-    def __init__(self, sources: list[Any], exog: Array, positions: Array | None, n: int) -> None:
-        self._sources = sources
+    def __init__(
+        self, sources: list[list[Any]], exog: Array, positions: Array | None, n: int
+    ) -> None:
+        self._sources, self._rows = sources, slice(None) if positions is None else positions
         self._known = np.full((n, exog.shape[1]), np.nan)
-        self._known[slice(None) if positions is None else positions] = exog
+        self._known[self._rows] = exog
         constant = np.ptp(exog, axis=0) == 0
         self._known[:, constant] = exog[0, constant]
 
@@ -75,14 +81,17 @@ class ColumnDesign:
     def is_complete(self) -> bool:
         """Whether every column that varies is known to be one of the data's."""
         varies = np.nanmax(self._known, axis=0) > np.nanmin(self._known, axis=0)
-        return all(source is not None for source, v in zip(self._sources, varies) if v)
+        return all(source for source, v in zip(self._sources, varies) if v)
 
     def reads(self, name: Any) -> bool:
-        return name in self._sources
+        return any(name in source for source in self._sources)
 
     def matrix(self, frame: pd.DataFrame) -> Array:
         matrix = self._known.copy()
         for j, source in enumerate(self._sources):
-            if source is not None:
-                matrix[:, j] = frame[source].to_numpy(dtype=float, na_value=np.nan)
+            # Of several columns that the fit cannot tell apart, the one that was set counts.
+            copies = [frame[name].to_numpy(dtype=float, na_value=np.nan) for name in source]
+            changed = (c for c in copies if (c[self._rows] != self._known[self._rows, j]).any())
+            if copies:
+                matrix[:, j] = next(changed, copies[0])
         return matrix

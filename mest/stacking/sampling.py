@@ -77,8 +77,21 @@ def fit_weights(model: Any) -> Array:
     )
 
 
-def _reciprocal(values: Array) -> Array:
+def reciprocal(values: Array) -> Array:
     return np.where(values > 0, 1 / np.where(values > 0, values, 1.0), 0.0)
+
+
+def _proportional(first: Array, second: Array) -> bool:
+    return not differs(first / first.mean(), second / (second.mean() or 1.0)).any()
+
+
+def counts_as_weights(member: Member, weights: Array) -> None:
+    """Take a fit's `freq_weights` as sampling weights, if `weights` show that they were."""
+    model, counts = member.model, member.model.freq_weights
+    if counts is not None and _proportional(counts * fit_weights(model), weights):
+        member.model = model._reweighted(
+            counts if model.weights is None else counts * model.weights, None
+        )
 
 
 def reweight(member: Member, weights: Array | None, counts: Array | None) -> str | None:
@@ -93,16 +106,14 @@ def reweight(member: Member, weights: Array | None, counts: Array | None) -> str
             f"The freq_weights of model {member.name!r} differ from those of the stack."
         )
     is_generated = member.inputs is not None and member.inputs.weights is not None
-    if is_generated:
-        member.per_fit_weight = _reciprocal(held) * (1.0 if own is None else own)
+    if shared is not None and not is_generated:
+        member.has_stack_weights = _proportional(held, shared)
+    adds_weights = shared is not None and not member.has_stack_weights
     member.weights = own
-    adds_weights = shared is not None
-    if (
-        shared is not None
-        and not is_generated
-        and not differs(held / held.mean(), shared / (shared.mean() or 1.0)).any()
-    ):
-        member.weights, adds_weights = _reciprocal(shared) * (1.0 if own is None else own), False
+    if shared is not None and member.has_stack_weights:
+        member.weights = reciprocal(shared) * (1.0 if own is None else own)
+    if is_generated and member.weights is not None:
+        member.per_fit_weight = member.per_fit_weight * member.weights
     adds_counts = counts is not None and model.freq_weights is None
     if not (adds_weights or adds_counts):
         return None

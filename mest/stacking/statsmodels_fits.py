@@ -30,6 +30,10 @@ def from_statsmodels(name: str, fit: Any, namespace: Any) -> Fitted:
         model.param_names = known if len(known) == len(params) else None
     model.param_names = parameter_names(model, params)
     fitted = Fitted(model, params, model.param_names, labels=getattr(data, "row_labels", None))
+    if fitted.labels is not None and len(fitted.labels) != model.nobs:
+        raise DataError(
+            f"Model {name!r} left out some of its rows itself. Fit it to just the rows it uses."
+        )
     if model.exog is not None:
         fitted.exog_names = (columns or model.exog_names or [])[: model.exog.shape[1]]
         model._column_names["exog"] = fitted.exog_names
@@ -81,7 +85,7 @@ def _read_arrays(fitted: Fitted, data: Any) -> None:
 def _read_formula(name: str, fitted: Fitted, source: Any, spec: Any, namespace: Any) -> None:
     data = source.data
     fitted.formula, fitted.outcome = source.formula, np.asarray(data.orig_endog)
-    fitted.design = EngineDesign(spec, fitted.exog_names, namespace)
+    fitted.design = EngineDesign(spec, fitted.exog_names, namespace) if fitted.exog_names else None
     slices = getattr(spec, "term_name_slices", None) or spec.term_slices
     fitted.terms = {str(term): list(spec.column_names[columns]) for term, columns in slices.items()}
     frame = getattr(data, "frame", None)

@@ -148,15 +148,23 @@ class GEE(FamilyRegression):
             name: clusters.arrange(getattr(self, name))
             for name in ("endog", "exog", "weights", "dep_data")
         }
-        time = clusters.arrange(self.time)
-        if time is not None and (time.dtype != float or (time % 1 == 0).all()):
-            time = time.astype(int) if time.dtype == float else clusters.periods
+        time = self._numeric_time()
         extras = {
             "time": time,
             "offset": clusters.arrange(self._offset),
             "family": copy.copy(self.family),
         }
         return Delegated(clusters, struct, arrays | extras)
+
+    def _numeric_time(self) -> Array | None:
+        """In cluster order, and whole where it can be: some structures index by it."""
+        time = self._clusters.arrange(self.time)
+        if time is None or time.dtype == float:
+            return time if time is None or (time % 1).any() else time.astype(int)
+        if time.dtype.kind not in "mM":
+            return self._clusters.periods
+        elapsed = (time - time.min()).astype(np.int64)
+        return elapsed // max(np.gcd.reduce(elapsed), 1)
 
     def _state(self, params: Array) -> State:
         return self._state_and_gain(params)[0]

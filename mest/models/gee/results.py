@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from mest.exceptions import DataError
-from mest.models.regression import RegressionResults
+from mest.models.regression import FamilyResults
 
 _LARGEST_MATRIX = 5000
 
 
-class GEEResults(RegressionResults):
+class GEEResults(FamilyResults):
     """Results of a `GEE`, with its working correlation."""
 
     @property
@@ -55,6 +55,11 @@ class GEEResults(RegressionResults):
     def cov_robust(self) -> pd.DataFrame:
         """The plain sandwich."""
         return self.get_robustcov_results("robust").cov_params()
+
+    @property
+    def cov_robust_bc(self) -> pd.DataFrame:
+        """Mancl and DeRouen's sandwich."""
+        return self.get_robustcov_results("bias_reduced").cov_params()
 
     @property
     def cov_naive(self) -> pd.DataFrame:

@@ -143,6 +143,7 @@ class Beta(SingleIndex):
 class ScoreObs(EstimatingEquationModel):
     """Any model with `score_obs`. It is a black box, so derivatives are numeric."""
 
+    extra_arrays = ("offset", "exposure")
     source: Any
     _follows_exog = False
     _is_continuous = True
@@ -150,6 +151,19 @@ class ScoreObs(EstimatingEquationModel):
     def psi(self, params: Array) -> Array:
         return self.source.score_obs(np.asarray(params, dtype=float))
 
-    def predict(self, params: Array, exog: Any = None, which: str = "mean", **shifts: Any) -> Any:
-        options = {} if which == "mean" else {"which": which}
-        return self.source.predict(np.asarray(params, dtype=float), exog, **shifts, **options)
+    def predict(
+        self,
+        params: Array,
+        exog: Any = None,
+        offset: Any = None,
+        exposure: Any = None,
+        which: str = "mean",
+    ) -> Any:
+        options: dict[str, Any] = {} if which == "mean" else {"which": which}
+        if offset is not None or exposure is not None:
+            # An exposure that is left out is the fit's own, and not every model takes an array.
+            total = (0 if offset is None else offset) + (
+                0 if exposure is None else np.log(exposure)
+            )
+            options |= {"offset": total, "exposure": 1.0}
+        return self.source.predict(np.asarray(params, dtype=float), exog, **options)

@@ -132,26 +132,25 @@ def _beta(fit: Any) -> EstimatingEquationModel:
     return adapted
 
 
+class _GEEInRowOrder(GEE):
+    """statsmodels takes a cluster's rows as they come, whatever their times."""
+
+    def _periods(self, given: Any) -> Any:
+        is_by_time = type(self.cov_struct).__name__ == "Unstructured"
+        return super()._periods(given) if is_by_time else (None, None)
+
+
 def _gee(fit: Any) -> GEE:
     model, struct = fit.model, fit.model.cov_struct
     # The structure may have served another fit since, so prefer this fit's own record.
     dep_params = (fit.fit_history.get("dep_params") or [struct.dep_params])[-1]
-    # On a grid statsmodels goes by the order of the rows, and ignores time.
-    time = None if getattr(struct, "grid", False) else np.squeeze(model.time)
-    if model.data.__dict__.get("time") is None:
-        time = None
-    return GEE(
-        model.endog,
-        model.exog,
-        model.groups,
-        time,
-        model.family,
-        struct,
-        dep_data=model.dep_data,
-        weights=model.weights,
-        dep_params=dep_params,
-        **_shifts(model),
+    time = np.empty((len(model.endog), model.time_li[0].shape[1]))
+    time[np.concatenate([model.group_indices[g] for g in model.group_labels])] = np.concatenate(
+        model.time_li
     )
+    arrays = model.endog, model.exog, model.groups, np.squeeze(time)
+    extras = {"dep_data": model.dep_data, "weights": model.weights, **_shifts(model)}
+    return _GEEInRowOrder(*arrays, model.family, struct, dep_params=dep_params, **extras)
 
 
 def _rlm(fit: Any) -> RLM:
@@ -173,13 +172,16 @@ def _cox(fit: Any) -> Cox:
 
 def _score_obs(fit: Any) -> EstimatingEquationModel:
     model = fit.model
-    adapted = likelihoods.ScoreObs(model.endog, getattr(model, "exog", None), missing="none")
+    # With a second design, as for zero inflation, new rows or settings could not reach both.
+    has_more = any(
+        name.startswith("exog_") and np.ndim(value) == 2 for name, value in vars(model).items()
+    )
+    exog = None if has_more else getattr(model, "exog", None)
+    adapted = likelihoods.ScoreObs(model.endog, exog, missing="none", **_shifts(model))
     adapted.source = copy.copy(model)
     for name, value in vars(model).items():
         if isinstance(value, np.ndarray):  # it may be a view of the user's DataFrame
             vars(adapted.source)[name] = value.copy()
-    if _total_offset(model) is not None:
-        adapted.offset = _total_offset(model)  # type: ignore[attr-defined]
     return adapted
 
 
