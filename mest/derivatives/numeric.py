@@ -192,9 +192,13 @@ def _condition(slopes: Array, magnitude: Array) -> float:
     return singular[0] / max(singular[-1], 1e-20 * singular[0])
 
 
-def along_directions(func: Function, params: Array, directions: Array) -> Array:
-    """Central differences of an array function over given steps, as a derivative (*shape, k)."""
-    slopes = np.stack([(func(params + d) - func(params - d)) / 2 for d in directions.T], axis=-1)
+def along_directions(func: Function, params: Array, directions: Array, lean: Any = 0.0) -> Array:
+    """Differences of an array function over given steps, as a derivative (*shape, k).
+
+    They are central, unless `lean` moves each forward by that share of its step.
+    """
+    pairs = zip(directions.T, (directions * lean).T + params)
+    slopes = np.stack([(func(centre + d) - func(centre - d)) / 2 for d, centre in pairs], axis=-1)
     lengths = np.abs(directions).max(axis=1)
     return slopes @ (np.linalg.inv(directions / lengths[:, None]) / lengths)
 

@@ -204,6 +204,27 @@ def window_directions(
     return inverse @ (width * noise.root + np.diag(np.where(floor > 0, floor, 1e-7)))
 
 
+def leaning(rows: Rows, params: Array, directions: Array, noise: Noise) -> Array:
+    """How far to move each window towards its thinner side, as a share of its step.
+
+    In a tail the density is convex, so a centred window overstates it. One with as many rows on
+    each side (Siddiqui's) understates it. Halfway between, the two biases about cancel.
+    """
+    centre, shares = rows.total(params), []
+    for step in directions.T:
+        ahead, behind = (noise.whiten @ (rows.total(params + s) - centre) for s in (step, -step))
+        across = ahead - behind
+        share = np.clip(
+            np.nan_to_num(-(ahead + behind) @ across / (2 * across @ across)), -0.3, 0.3
+        )
+        shares.append(
+            share
+            if np.isfinite(rows.total(params + (share + np.sign(share)) * step)).all()
+            else 0.0
+        )
+    return np.array(shares)
+
+
 def wide_jacobian(rows: Rows, params: Array, directions: Array) -> tuple[Array, Array]:
     """Central differences, and their steps: shortened where they would leave psi's domain."""
     directions = directions.copy()

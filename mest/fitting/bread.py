@@ -24,7 +24,8 @@ class Differentiation:
     Attributes:
         model: The model whose `psi` was differentiated.
         directions: The steps of the finite differences, if any were taken.
-        jumping: The equations that were differenced over the wide steps `windows`.
+        jumping: The equations that were differenced over the wide steps `windows`, off centre
+            by `lean`.
     """
 
     jacobian: Array
@@ -34,6 +35,7 @@ class Differentiation:
     directions: Array | None = None
     jumping: Array | None = None
     windows: Array | None = None
+    lean: Any = 0.0
 
 
 def differentiate(
@@ -112,7 +114,14 @@ def _across_jumps(
         )
         warn(notes[-1])
     return Differentiation(
-        result.jacobian, "smoothed", provider.model, notes, None, jumping, result.directions
+        result.jacobian,
+        "smoothed",
+        provider.model,
+        notes,
+        None,
+        jumping,
+        result.directions,
+        result.lean,
     )
 
 

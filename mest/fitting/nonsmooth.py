@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from mest._typing import Array
 from mest.derivatives import smoothed
-from mest.derivatives.numeric import FiniteDifferences
+from mest.derivatives.numeric import FiniteDifferences, along_directions
 from mest.derivatives.smoothed import Jumps, Noise, Rows
 from mest.fitting.equations import Equations, Point
 from mest.solvers.fallbacks import Block, block_by_block, one_at_a_time
@@ -36,6 +37,7 @@ class Smoothed:
     directions: Array
     jumping: Array
     window: float | None
+    lean: Any = 0.0
 
 
 def continuous_jacobian(equations: Equations, point: Point, jumping: Array) -> Array:
@@ -70,7 +72,11 @@ def smooth(
             break
         steps = smoothed.window_directions(result.jacobian, inverse.matrix, params, noise, window)
         result = over(steps, window)
-    return result
+    lean = smoothed.leaning(rows, params, result.directions, noise)
+    wide = along_directions(rows.total, params, result.directions, lean)
+    return Smoothed(
+        np.where(jumping[:, None], wide, pointwise), result.directions, jumping, window, lean
+    )
 
 
 def is_root_across_jumps(rows: Rows, params: Array) -> bool:

@@ -79,11 +79,15 @@ class ModelTerms:
         how, params = self.differentiation, self.params
         model = how.model
 
-        def differenced(rows: Array, directions: Array) -> Array:
+        def differenced(rows: Array, directions: Array, lean: Any = 0.0) -> Array:
             if model.rowwise:
                 part = model._take(rows)
-                return along_directions(lambda p: Evaluation(part, p).rows, params, directions)
-            return along_directions(lambda p: Evaluation(model, p).rows[rows], params, directions)
+                return along_directions(
+                    lambda p: Evaluation(part, p).rows, params, directions, lean
+                )
+            return along_directions(
+                lambda p: Evaluation(model, p).rows[rows], params, directions, lean
+            )
 
         pointwise, size = None, _PIECE_SIZE
         if how.directions is None:
@@ -96,7 +100,7 @@ class ModelTerms:
             return pointwise, size
         jumping, windows = how.jumping[:, None], how.windows
         return (
-            lambda rows: np.where(jumping, differenced(rows, windows), pointwise(rows))
+            lambda rows: np.where(jumping, differenced(rows, windows, how.lean), pointwise(rows))
         ), _DIFFERENCED_PIECE_SIZE
 
     def _find_directions(self) -> Array:

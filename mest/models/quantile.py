@@ -58,8 +58,9 @@ class _QuantileEquations(EstimatingEquationModel):
 
     _levels: Array
     _is_analytic = True
-    # For each level: the kernel's half-width, and each row's share in the density estimate.
-    _kernels: tuple[Array, Array] | None = None
+    # For each level: the kernel's centre and half-width, and each row's share in the density
+    # estimate.
+    _kernels: tuple[Array, Array, Array] | None = None
 
     def _residuals(self, params: Any) -> Any:
         """One column for each level."""
@@ -77,14 +78,14 @@ class _QuantileEquations(EstimatingEquationModel):
         return self._times_design(self._levels - (self._residuals(params) <= self._rounding))
 
     def smooth_psi(self, params: Array) -> Array:
-        widths, shares = self._kernels or self._choose_kernels(value_of(params), None)[0]
-        u = np.clip(self._residuals(params) / widths, -1, 1)
+        centres, widths, shares = self._kernels or self._choose_kernels(value_of(params), None)[0]
+        u = np.clip((self._residuals(params) - centres) / widths, -1, 1)
         # The integral of Epanechnikov's kernel.
         return self._times_design(self._levels - 0.5 + shares * u * (3 - u * u) / 4)
 
     def _choose_kernels(
         self, params: Array, bandwidth: Any
-    ) -> tuple[tuple[Array, Array], list[str]]:
+    ) -> tuple[tuple[Array, Array, Array], list[str]]:
         """The kernels, and warnings."""
         residuals, q = self._residuals(params), self._levels
         counts = np.ones(self.nobs) if self.freq_weights is None else self.freq_weights
@@ -100,6 +101,8 @@ class _QuantileEquations(EstimatingEquationModel):
         ]
         # √(5/3) gives Epanechnikov's kernel the variance of a uniform one over that window.
         widths = np.sqrt(5 / 3) * np.ptp(ends, axis=1) / 2
+        # Leaning halfway towards the thinner side takes out most of the bias in a tail.
+        centres = np.mean(ends, axis=1) / 2 * (bandwidth is None)
         on_fit = np.abs(residuals) <= self._rounding
         n_on_fit, interpolated = counts @ on_fit, len(params) / len(q)
         tied = (n_on_fit >= interpolated + 4) & (n_on_fit > 0.5 * window * counts.sum())
@@ -112,7 +115,7 @@ class _QuantileEquations(EstimatingEquationModel):
             )
         else:  # far in a tail, the window must still hold enough rows to span the parameters
             widths = np.maximum(
-                widths, _nearest(residuals, counts * ~on_fit.T, 2 * interpolated + 1)
+                widths, _nearest(residuals - centres, counts * ~on_fit.T, 2 * interpolated + 1)
             )
         notes = [
             f"The data are heavily tied at q={level:g}: {count:,.0f} rows lie on the fit. The "
@@ -124,13 +127,13 @@ class _QuantileEquations(EstimatingEquationModel):
         ]
         # The fit passes through some rows by construction, which says nothing about the density.
         share = np.maximum(1 - interpolated / np.maximum(n_on_fit, 1), 0)
-        return (widths, np.where(on_fit, share, 1.0)), notes
+        return (centres, widths, np.where(on_fit, share, 1.0)), notes
 
     def _smoothed(self, params: Array, bandwidth: Any) -> Any:
         kernels, notes = self._choose_kernels(params, bandwidth)
         for note in notes:
             warn(note)
-        widths = ", ".join(f"{width:.3g}" for width in kernels[0])
+        widths = ", ".join(f"{width:.3g}" for width in kernels[1])
         note = " ".join([*notes, f"The bread is a kernel estimate with bandwidth {widths}."])
         return self._variant(
             _uses_smooth_psi=True, _is_continuous=True, _kernels=kernels, _smoothing_note=note
