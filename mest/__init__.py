@@ -13,6 +13,7 @@ from mest.exceptions import (
     MestError,
     MestWarning,
 )
+from mest.models import margins as _margins  # noqa: F401  (saved results name its class)
 from mest.models.base import EstimatingEquationModel
 from mest.models.function import FunctionModel
 from mest.models.gee.model import GEE

@@ -164,6 +164,8 @@ def test_a_subclass_with_its_own_psi_inherits_no_shortcut():
     results, gram = model.fit(), model.exog.T @ model.exog + 50 * np.eye(2)
     assert not model.rowwise and results.derivative == "exact"
     np.testing.assert_allclose(results.components.bread, gram)
+    with pytest.raises(mest.DataError, match="no model-based"):
+        model.fit(cov_type="nonrobust")
 
 
 @pytest.mark.parametrize(

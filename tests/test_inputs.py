@@ -345,3 +345,14 @@ def test_booleans_add_as_numbers():
 def test_numbers_read_as_many_categories():
     with pytest.raises(DataError, match="holds text"):
         GLM.from_formula("y ~ x", DATA.astype({"x": str}).astype({"x": "category"}))
+
+
+def test_powers_of_large_integers_do_not_overflow():
+    data = DATA.assign(income=(DATA.p * 3e6).astype("int64"), id=2**60 + DATA.t)
+    floats = data.astype({"income": float})
+    for build in (
+        lambda d: GLM.from_formula("y ~ I(income**3) + C(id)", d),
+        lambda d: function_model(lambda p, d: d.income**3 - p[0], d, 1),
+    ):
+        assert_same(build(data).fit(), build(floats).fit())
+    assert len(GLM.from_formula("y ~ C(id)", data).param_names) == 5

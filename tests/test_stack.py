@@ -362,7 +362,7 @@ def test_overrides_reach_the_model_or_raise():
     for fit, overrides, message in (
         (poisson(np.sqrt(DATA.p)), {"p": 1}, "would change nothing"),
         (arrays, {"f": "a"}, "fitted to arrays"),
-        (smf.ols("y ~ x + DATA.z", DATA).fit(), {"z": 1}, "outside the data|cannot be evaluated"),
+        (mest.GLM.from_formula("y ~ x + Z", DATA).fit(), {"z": 1}, "outside the data"),
         (monthly, {"x": DATA.x.sort_index()}, "index of x disagrees"),
     ):
         with pytest.raises(DataError, match=message):

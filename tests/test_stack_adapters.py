@@ -271,8 +271,11 @@ def test_refusals(reason):
 
 def test_a_boolean_outcome_warns():
     data = DATA.assign(b=DATA.b == 1)
+    fit = smf.glm("b ~ x", data, family=F.Binomial()).fit()
+    if fit.params["x"] > 0:
+        pytest.skip("this formula engine models True")
     with pytest.warns(mest.MestWarning, match="models False"):
-        mest.stack({"m": smf.glm("b ~ x", data, family=F.Binomial()).fit()}, data)
+        mest.stack({"m": fit}, data)
 
 
 def test_exposure_counts_once_for_a_score_obs_model():

@@ -172,14 +172,19 @@ def as_floats(values: Any, name: str) -> Array:
     return _column_to_floats(pd.Series(flat.ravel()), name).reshape(array.shape)
 
 
+def may_index(whole_numbers: Array) -> bool:
+    """Whether they could be positions or codes. Larger ones are amounts, whose powers overflow."""
+    return bool(np.abs(whole_numbers).max(initial=0) <= max(len(whole_numbers), 10_000))
+
+
 def plain_column(column: pd.Series) -> pd.Series:
-    """Numbers as float64 or int64, so that `x**2` cannot overflow a small type."""
-    if column.dtype in (np.float64, np.int64, np.bool_) or not holds_numbers(column):
+    """Numbers as float64, or small whole ones as int64, so that `x**3` cannot overflow."""
+    if column.dtype in (np.float64, np.bool_) or not holds_numbers(column):
         return column
     if holds_booleans(column):
         return column.astype("boolean" if column.isna().any() else bool)
     floats = as_floats(column, "the column")
-    if column.dtype.kind in "iu" and not np.isnan(floats).any():
+    if column.dtype.kind in "iu" and may_index(floats):
         return column.astype(np.int64)
     return pd.Series(floats, index=column.index, name=column.name)
 

@@ -320,9 +320,12 @@ class Factor:
     def _with_original_type(self, frame: pd.DataFrame, column: pd.Series) -> pd.Series:
         """Whole numbers were widened for arithmetic, but as levels they read `1`, not `1.0`."""
         if column.dtype.kind == "f" and column.name in self.columns.values():
-            is_whole = frame[column.name].dtype.kind in "iu" or (
-                pd.api.types.infer_dtype(frame[column.name]) == "integer"
+            original = frame[column.name]
+            is_whole = (
+                original.dtype.kind in "iu" or pd.api.types.infer_dtype(original) == "integer"
             )
+            if is_whole and np.array_equal(as_floats(original, self.name), column, equal_nan=True):
+                return original.astype("Int64")
             if is_whole and (column.dropna() % 1 == 0).all():
                 return column.astype("Int64")
         return column

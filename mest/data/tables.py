@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mest.data.columns import as_floats, as_frame, holds_numbers, plain_column, to_pandas
+from mest.data.columns import as_floats, as_frame, holds_numbers, may_index, plain_column, to_pandas
 from mest.data.rows import Rows, common_index
 from mest.exceptions import DataError
 
@@ -24,7 +24,7 @@ def clean_frame(frame: pd.DataFrame) -> pd.DataFrame:
     """The frame with every numeric column in a type that NumPy computes with safely."""
     cleaned = frame.copy(deep=False)
     for j, dtype in enumerate(frame.dtypes):
-        if dtype not in (np.float64, np.int64, np.bool_) and holds_numbers(frame.iloc[:, j]):
+        if dtype not in (np.float64, np.bool_) and holds_numbers(frame.iloc[:, j]):
             cleaned.isetitem(j, _for_arithmetic(frame.iloc[:, j]).to_numpy())
     return cleaned
 
@@ -36,7 +36,7 @@ def _clean_array(values: Any, name: str) -> Any:
         return clean_frame(as_frame(values))
     array = np.array(values)
     if array.dtype.kind in "iu":
-        array = array.astype(np.int64)
+        array = array.astype(np.int64 if may_index(array) else float)
     elif array.dtype.kind == "f" or (
         array.dtype == object and holds_numbers(pd.Series(array.ravel()))
     ):

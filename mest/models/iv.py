@@ -12,7 +12,7 @@ from mest.data.formula import Terms, parse
 from mest.exceptions import DataError, IdentificationError, listing
 from mest.fitting.estimate import Estimate
 from mest.fitting.providers import outer_sum
-from mest.models.machinery import refuse_collinear
+from mest.models.collinearity import refuse_collinear
 from mest.models.regression import Regression, RegressionResults, least_squares
 from mest.results.summary import Table
 from mest.solvers.linear import invert

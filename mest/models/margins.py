@@ -62,6 +62,14 @@ class _WithEffects(Derived):
         EstimatingEquationModel._describe(self, estimate, provider)
 
 
+class MarginalEffects(EstimatingEquationResults):
+    """Ordinary results, with the names that statsmodels gives marginal effects as well."""
+
+    margeff = property(lambda self: self.params.to_numpy())
+    margeff_se = property(lambda self: self.bse.to_numpy())
+    margeff_cov = property(lambda self: self.cov_params().to_numpy())
+
+
 def _around(x: Array, share: float) -> tuple[Array, Array]:
     """Values just below and above each of `x`, inside its range so that splines stay defined."""
     step = share * np.minimum(x.std(), x if x.min() > 0 else np.inf)
@@ -183,5 +191,5 @@ def marginal_effects(
     choice = CovarianceChoice(results.cov_type, results.cov_kwds, results._asked_t)
     picks = np.eye(len(all_names))[len(params) :]
     return EstimatingEquationResults(joint, estimate, choice)._reporting(
-        weights @ rows, names, picks
+        weights @ rows, names, picks, MarginalEffects
     )

@@ -285,9 +285,9 @@ class EstimatingEquationResults(Plots):
         return other
 
     def _reporting(
-        self, value: Array, names: list[str], gradient: Array
+        self, value: Array, names: list[str], gradient: Array, cls: Any = None
     ) -> EstimatingEquationResults:
-        other = object.__new__(EstimatingEquationResults)
+        other = object.__new__(cls or EstimatingEquationResults)
         vars(other).update(vars(self))
         other._params, other._names, other._gradient = (
             value,

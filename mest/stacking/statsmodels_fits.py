@@ -25,11 +25,14 @@ def from_statsmodels(name: str, fit: Any, namespace: Any) -> Fitted:
     params = np.asarray(fit.params, dtype=float).ravel(order="F")
     data = getattr(source, "data", None)
     columns = list(getattr(source, "exog_names", None) or ())
-    if "param_names" not in vars(model) and isinstance(type(model).param_names, property):
+    if (
+        "param_names" not in vars(model)
+        and type(model).param_names is EstimatingEquationModel.param_names
+    ):
         known = list(fit.params.index) if isinstance(fit.params, pd.Series) else columns
         model.param_names = known if len(known) == len(params) else None
-    model.param_names = parameter_names(model, params)
-    fitted = Fitted(model, params, model.param_names, labels=getattr(data, "row_labels", None))
+    names = parameter_names(model, params)
+    fitted = Fitted(model, params, names, labels=getattr(data, "row_labels", None))
     if fitted.labels is not None and len(fitted.labels) != model.nobs:
         raise DataError(
             f"Model {name!r} left out some of its rows itself. Fit it to just the rows it uses."
