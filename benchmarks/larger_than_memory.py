@@ -17,7 +17,7 @@ from scipy.special import expit
 
 import mest
 
-ROWS_A_FILE, COVARIATES, WORKER_MEGABYTES = 500_000, 9, 1000
+ROWS_A_FILE, COVARIATES, WORKER_MEGABYTES = 500_000, 9, 1500
 TERMS = " + ".join(f"x{j}" for j in range(COVARIATES))
 
 

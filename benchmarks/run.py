@@ -46,7 +46,7 @@ def compare(work, ours, peers, calls=1):
     memory = f"{peak_megabytes(ours):,.3g} MB"
     for peer, target, func in peers:
         if peer == "geepack":
-            (time, answer), measured, peer_memory = seconds(ours), func(), ""
+            (time, answer), measured, peer_memory = seconds(ours, most=25), func(), ""
             if measured is None:
                 row(work, peer, "", "not installed", "", "", "", "")
                 continue
@@ -113,8 +113,10 @@ def scaling():
         ("User's logistic `psi`, 20 columns", 100_000, on_logistic(w.user_logistic, 20)),
         ("`GLM`, 20 columns", 100_000, on_logistic(w.mest_glm, 20)),
         ("`GEE`, clusters of 5", 100_000, on_clusters(5)),
+        ("`GEE`, clusters of 5", 500_000, on_clusters(5)),
         ("`GEE`, two autoregressive clusters", 20_000, on_clusters(None, structure=autoregressive)),
         ("`DoublyRobust`", 200_000, lambda n: partial(w.doubly_robust, w.causal_data(n, 10)[0])),
+        ("`DoublyRobust`", 500_000, lambda n: partial(w.doubly_robust, w.causal_data(n, 10)[0])),
         ("HC3, 10 columns", 100_000, on_logistic(w.mest_glm, 10, cov_type="HC3")),
         (
             "HAC, quadratic-spectral",
@@ -135,7 +137,11 @@ def scaling():
             for df in ("hat", "tilde")
         ],
     ]:
-        small, large = ((seconds(func)[0], peak_megabytes(func)) for func in map(make, (n, 10 * n)))
+        sizes = [make(n), make(10 * n)]
+        small, large = (
+            (time, peak_megabytes(func))
+            for (time, _), func in zip(in_turns(sizes, budget=8), sizes)
+        )
         growth = np.divide(large, small)
         row(
             work,

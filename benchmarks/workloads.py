@@ -103,7 +103,7 @@ _GEEPACK = """
 d <- read.csv(commandArgs(TRUE)[1])
 x <- as.matrix(d[, -(1:2)])
 time <- Inf
-for (i in 1:3) time <- min(time, system.time(
+for (i in 1:5) time <- min(time, system.time(
   fit <- geepack::geeglm(d$y ~ x - 1, binomial, id = d$id, corstr = "exchangeable"))[["elapsed"]])
 cat(sprintf("[%f, [[%s], [%s]]]", time, toString(coef(fit)), toString(sqrt(diag(vcov(fit))))))
 """

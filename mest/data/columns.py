@@ -23,6 +23,10 @@ _MISSING_AS_TEXT = frozenset(
 )
 
 
+class FreshTable(pd.DataFrame):
+    """Floats that mest has just built and nobody else holds, which therefore need no copy."""
+
+
 def any_in_row(flags: Any) -> Array:
     """Which rows of a vector or table hold a true flag."""
     flags = np.asarray(flags)
@@ -148,6 +152,8 @@ def _column_to_floats(column: pd.Series, name: str) -> Array:
 def as_floats(values: Any, name: str) -> Array:
     """A new float64 array with NaN for whatever is missing."""
     values = to_pandas(values)
+    if type(values) is FreshTable:
+        return values.to_numpy(dtype=float)
     if isinstance(values, pd.DataFrame):
         floats = np.empty(values.shape, order="F")
         for j, label in enumerate(values.columns):
@@ -218,6 +224,11 @@ def sorted_labels(labels: Any) -> list[Any]:
 
 def factorize(labels: pd.Series) -> tuple[Array, pd.Index]:
     """Codes into the distinct labels in their natural order, with -1 for a missing label."""
+    if labels.dtype == np.int64 and labels.is_monotonic_increasing:  # as clustered data often come
+        is_new = np.diff(labels.to_numpy(), prepend=labels.iloc[0]) != 0
+        codes = np.cumsum(is_new)
+        is_new[0] = True
+        return codes, pd.Index(labels.to_numpy()[is_new])
     try:
         codes, distinct = pd.factorize(labels, sort=True)
     except TypeError:

@@ -10,7 +10,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mest.data.columns import any_in_row, as_floats, as_labels, warn_about_near_duplicates
+from mest.data.columns import (
+    FreshTable,
+    any_in_row,
+    as_floats,
+    as_labels,
+    warn_about_near_duplicates,
+)
 from mest.data.design import Coding, Design, settle
 from mest.data.factors import Evaluated, Factor
 from mest.data.inputs import check_weights
@@ -96,7 +102,7 @@ class Layout:
         }
         for name, design in self.designs.items():
             matrix = design.assemble(values, len(index))
-            tables[name] = pd.DataFrame(matrix, index, design.column_names, copy=False)
+            tables[name] = FreshTable(matrix, index, design.column_names, copy=False)
         return tables
 
     def _outcome_columns(self, terms: Terms, values: dict[str, Evaluated]) -> dict[str, Any]:

@@ -153,7 +153,10 @@ class BlockProvider(Provider):
     def __init__(self, model: Model, k: int) -> None:
         super().__init__(model)
         self._k = k
-        step = max(BLOCK_SIZE // k, 1024)
+        # Freeing this tells glibc to keep a block's temporaries on its heap. Otherwise it maps and
+        # unmaps each of them, which can double the time of a pass.
+        np.empty(30 * 2**20, dtype=np.uint8)
+        step = _block_rows(k)
         self._cuts = [slice(start, start + step) for start in range(0, model.nobs, step)]
 
     @cached_property
@@ -162,6 +165,9 @@ class BlockProvider(Provider):
 
     def of(self, model: Model) -> Provider:
         return BlockProvider(model, self._k)
+
+    def add_up(self, func: Callable[[Any], Array]) -> Array:
+        return np.sum([func(block) for block in self._blocks], axis=0)
 
     def sums(self, params: Array, method: str | None = None) -> Sums:
         return PartialSums.add(PartialSums.of(block, params, method) for block in self._blocks)
@@ -192,8 +198,13 @@ class BlockProvider(Provider):
         return np.sum(list(parts), axis=0), None
 
 
+def _block_rows(k: int) -> int:
+    # With fewer rows, Python's share of a pass outweighs what the cache saves.
+    return max(BLOCK_SIZE // k, 8192 if k < 64 else 2048)
+
+
 def in_memory_provider(model: Model, k: int) -> Provider:
-    if model.rowwise and model.nobs > 4 * max(BLOCK_SIZE // k, 1024):
+    if model.rowwise and model.nobs > 4 * _block_rows(k):
         return BlockProvider(model, k)
     return Provider(model)
 

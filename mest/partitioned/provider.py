@@ -80,7 +80,8 @@ class DaskProvider(Provider):
         ]
 
     def add_up(self, func: Callable[[Any], Array]) -> Array:
-        return np.sum(self._map(func), axis=0)
+        k = len(self.model.param_names or (None,))
+        return np.sum(self._map(lambda model: model._provider(k).add_up(func)), axis=0)
 
     def anchored(self, params: Array) -> Provider:
         if self._anchor is not None:
@@ -99,7 +100,7 @@ class DaskProvider(Provider):
         if not self.model._is_analytic:
             self._partitions.on_slices(self.prepare(partial(check_rowwise, params=params)), most=4)
         if self.model._units.codes is None:
-            return self.add_up(partial(_meat, params=params)), None
+            return np.sum(self._map(partial(_meat, params=params)), axis=0), None
         meat, self._n_units = self.cluster_meats(params, None, [(0,)])[0,]
         return meat, None
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import inspect
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
@@ -69,6 +70,11 @@ class Member:
             model=self.model._take(rows),
             weights=None if self.weights is None else self.weights[rows],
         )
+
+
+@functools.cache
+def _has_link(cls: Any) -> bool:
+    return "which" in inspect.signature(cls.predict).parameters
 
 
 class ModelView:
@@ -165,7 +171,7 @@ class ModelView:
     def _compute(self, which: str, overrides: dict[str, Any]) -> Any:
         member, model, designs = self._member, self._member.model, self._member.designs
         model._check_can_predict()
-        has_link = "which" in inspect.signature(model.predict).parameters
+        has_link = _has_link(type(model))  # type: ignore[arg-type]
         options = {"which": which} if has_link else {}
         if designs is None or designs.looks_across_rows:
             if overrides:
