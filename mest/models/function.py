@@ -16,8 +16,9 @@ from mest.data.tables import clean_table
 from mest.derivatives.exact import stack_rows
 from mest.derivatives.traced import Traced, lift
 from mest.exceptions import DataError, check_option, listing
-from mest.fitting.evaluation import as_table
+from mest.fitting.evaluation import psi_table
 from mest.models.base import EstimatingEquationModel
+from mest.models.gaps import compared_gaps
 from mest.solvers.starts import starts_near
 
 
@@ -165,42 +166,19 @@ class FunctionModel(EstimatingEquationModel):
         return [start for column in columns for start in starts_near(column, k)]
 
     def _refuse_compared_gaps(self, params: Array) -> None:
-        """NaN compares as False, so in an indicator a gap passes for a very high or low value."""
-        for name, column in self._numeric_columns().items():
-            gaps = np.isnan(column)
-            if not gaps.any() or gaps.all():
-                continue
-            far = 10 * np.nanmax(np.abs(column)) + 1
-            as_is, low, high = (
-                self._with_column(name, np.where(gaps, fill, column)).psi(params.copy())
-                for fill in (np.nan, -far, far)
-            )
-            as_is, low, high = (np.asarray(as_table(rows, self)) for rows in (as_is, low, high))
-            passes = ((as_is == low) != (as_is == high)) & np.isfinite(low + high)
-            if passes.any():
-                raise DataError(
-                    f"psi compares the missing values of {name or 'data'!r} as if they were "
-                    f"numbers, in rows {listing(self._rows.index[passes.any(axis=1)])}. Pass "
-                    "missing='drop', or 'none' if that is meant."
-                )
+        def psi_with(columns: dict[Any, Array]) -> Array:
+            other = self._variant(_table=_with_columns(self._table, columns))
+            if self.per_unit:
+                other._split_units()
+            return psi_table(other, params.copy())
 
-    def _with_column(self, name: Any, values: Array) -> FunctionModel:
-        def like(old: Any) -> Any:
-            return (
-                pd.Series(values, old.index, name=old.name)
-                if isinstance(old, pd.Series)
-                else values
+        found = compared_gaps(self._numeric_columns(), psi_with)
+        if found is not None:
+            raise DataError(
+                f"psi compares the missing values of {found[0] or 'data'!r} as if they were "
+                f"numbers, in rows {listing(self._rows.index[found[1]])}. Pass missing='drop', or "
+                "'none' if that is meant."
             )
-
-        table = _view(self._table)
-        if name is None:
-            table = like(table)
-        else:
-            table[name] = like(table[name])
-        other = self._variant(_table=table)
-        if self.per_unit:
-            other._split_units()
-        return other
 
     def _describe(self, estimate: Any, provider: Any) -> None:
         super()._describe(estimate, provider)
@@ -233,6 +211,20 @@ def _take_aligned(args: tuple[Any, ...], rows: Any, n: int) -> tuple[Any, ...]:
 def _as_numbers(result: Any) -> Any:
     result = lift(result)
     return result if isinstance(result, Traced) else np.asarray(result, dtype=float)
+
+
+def _with_columns(table: Any, columns: dict[Any, Array]) -> Any:
+    """`table` with new values in some columns; an array or a Series is the one column None."""
+
+    def like(old: Any, values: Array) -> Any:
+        return pd.Series(values, old.index, name=old.name) if isinstance(old, pd.Series) else values
+
+    if None in columns:
+        return like(table, columns[None])
+    table = _view(table)
+    for name, values in columns.items():
+        table[name] = like(table[name], values)
+    return table
 
 
 def _view(table: Any) -> Any:
