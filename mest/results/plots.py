@@ -37,13 +37,11 @@ class Plots:
     def plot_coefficients(self: Any, names: Any = None, alpha: float = 0.05, ax: Any = None) -> Any:
         """Estimates with their intervals."""
         chosen = self._positions(names)
-        params, bounds = self.params.iloc[chosen], self.conf_int(alpha).iloc[chosen]
+        params, (low, high) = self._params[chosen], self.conf_int(alpha).to_numpy()[chosen].T
         ax = axes(ax, len(chosen))
         ax.axvline(0, color="0.6", linewidth=0.8)
-        ax.errorbar(
-            params, range(len(chosen)), xerr=[params - bounds[0], bounds[1] - params], fmt="o"
-        )
-        label_rows(ax, params.index)
+        ax.errorbar(params, range(len(chosen)), xerr=[params - low, high - params], fmt="o")
+        label_rows(ax, [self._names[j] for j in chosen])
         ax.set_xlabel(f"Estimate and {100 * (1 - alpha):g}% interval")
         return ax.figure
 
