@@ -244,3 +244,9 @@ def test_derivative_function():
     model = Logistic.from_formula("b ~ x", DATA)
     results = model.fit(derivative=lambda f, p: sm.tools.numdiff.approx_fprime(p, f, centered=True))
     assert_same(results, model.fit(), 1e-7)
+
+
+@pytest.mark.parametrize("convert", [lambda p: p, np.asarray], ids=["traced", "untraced"])
+def test_the_default_jacobian(convert):
+    model = function_model(lambda p, y: y - np.exp(convert(p)[0]), Y1, 1, weights=Y2**2)
+    np.testing.assert_allclose(model.jacobian([0.5]), [[-np.exp(0.5) * np.sum(Y2**2)]], rtol=1e-9)

@@ -67,7 +67,7 @@ def differentiate(
             "analytic" if model._is_analytic and equations.choice == "auto" else equations.method
         )
         return Differentiation(pointwise, label, model), point
-    found = equations.differences.accurate(point.held_total, point.params, point.total, point.size)
+    found = point.differenced()
     notes = []
     if equations.why_numeric:
         notes.append(f"Derivatives are finite differences because of {equations.why_numeric}.")

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from mest._typing import Array
-from mest.derivatives.numeric import FiniteDifferences, disagreement
+from mest.derivatives.numeric import Differenced, FiniteDifferences, disagreement
 from mest.derivatives.terms import Untraceable
 from mest.exceptions import DataError, MestError, check_option, listing
 from mest.fitting.evaluation import as_jacobian
@@ -63,6 +63,11 @@ class Point:
     @cached_property
     def inverse(self) -> Inverse:
         return invert(self.jacobian)
+
+    def differenced(self) -> Differenced:
+        """The Jacobian by error-controlled finite differences."""
+        differences = self._equations.differences
+        return differences.accurate(self.held_total, self.params, self.total, self.size)
 
     @property
     def size(self) -> Array:
@@ -145,6 +150,14 @@ class Equations:
         if self.provider.model._is_continuous:
             return False
         return self.saw_steps or self.method != "exact"
+
+    def checked_jacobian(self, point: Point) -> Array:
+        """The pointwise Jacobian, to full accuracy whichever way it is taken."""
+        if self.distrusts_derivative(point):
+            point = self.at(point.params)
+        if self.method == "numeric" and not callable(self.choice):
+            return point.differenced().jacobian
+        return point.jacobian
 
     def distrusts_derivative(self, point: Point) -> bool:
         """Check an exact or analytic Jacobian; a wrong exact one gives way to differences."""

@@ -48,14 +48,7 @@ class Projected(Derived):
         point = equations.at(params)
         if not np.isfinite(point.total).all():
             raise ArithmeticError("the moments are not finite")
-        jacobian = point.jacobian
-        if equations.distrusts_derivative(point) or (
-            equations.method == "numeric" and not callable(self._derivative)
-        ):
-            point = equations.at(params)
-            jacobian = equations.differences.accurate(
-                point.held_total, params, point.total, point.size
-            ).jacobian
+        jacobian = equations.checked_jacobian(point)
         if self._weight is None:
             projection = jacobian / np.where(point.spread > 0, point.spread, 1.0)[:, None] ** 2
         elif self._weight.shape == (len(jacobian),) * 2:

@@ -206,13 +206,7 @@ class Machinery(Storage):
         model = self._variant(_defines_jacobian=False)
         equations = Equations(model._provider(len(params)), [], "auto")
         with np.errstate(all="ignore"):
-            point = equations.at(params)
-            if equations.method == "exact" and not equations.distrusts_derivative(point):
-                return point.jacobian
-            point = equations.at(params)
-            return equations.differences.accurate(
-                point.held_total, params, point.total, point.size
-            ).jacobian
+            return equations.checked_jacobian(equations.at(params))
 
     def _gap_hint(self) -> str:
         """What to add to the message about a psi that is not finite."""

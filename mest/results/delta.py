@@ -34,6 +34,8 @@ def linearise(func: Callable[[Any], Any], params: Array, errors: Array) -> tuple
     with np.errstate(all="ignore"):
         value = vector(params.copy())
         defined = np.isfinite(value)
+        if not defined.any():
+            return value, np.full((len(value), len(params)), np.nan)
 
         def finite_part(at: Array) -> Array:
             return np.where(defined, vector(at), 0.0)
@@ -45,8 +47,6 @@ def linearise(func: Callable[[Any], Any], params: Array, errors: Array) -> tuple
             is_trusted = not disagreement(finite_part, params, finite, size, gradient).any()
         except Untraceable:
             is_trusted = False
-        if not is_trusted and (is_trusted := not defined.any()):
-            gradient = np.zeros((len(value), len(params)))
         if not is_trusted:
             moves = [np.abs(finite_part(params + step) - finite) for step in np.diag(0.01 * errors)]
             size = 100 * np.nan_to_num(moves, posinf=0).max(axis=0) + 0.01 * np.abs(finite)
