@@ -21,7 +21,7 @@ from mest.covariance.registry import (
 )
 from mest.covariance.result import Covariance
 from mest.data.columns import factorize, snapshot, to_pandas, warn_about_near_duplicates
-from mest.data.times import refuse_text_times
+from mest.data.times import time_order
 from mest.exceptions import DataError
 
 if TYPE_CHECKING:
@@ -105,11 +105,11 @@ def split_ways(groups: Any, rows: Any) -> list[Any]:
 def _unit_codes(model: Model, values: Any, name: str, estimator: Any) -> Array:
     what = f"{name} in cov_kwds"
     labels = model._rows.labels(values, what)
-    codes, distinct = factorize(labels)
     if name == "groups":
+        codes, distinct = factorize(labels)
         warn_about_near_duplicates(distinct, what)
-    elif not isinstance(labels.dtype, pd.CategoricalDtype):
-        refuse_text_times(labels, what)
+    else:
+        codes = time_order(labels, what)[0]
     advice = " Clusters must hold whole units." if estimator is cluster.cluster else ""
     advice += " To treat rows as units, build the model without groups=."
     return model._units.collapse(codes, what, advice)
