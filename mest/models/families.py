@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from mest._typing import Array
 from mest.derivatives.rules import normal_density
 from mest.derivatives.traced import combine, value_of
 from mest.exceptions import DataError, listing
+from mest.models import given_functions as given
 
 _CANONICAL = {("Gaussian", "Identity"), ("Binomial", "Logit"), ("Poisson", "Log")}
 # Where the smaller of μ and 1 − μ underflows.
@@ -20,6 +22,23 @@ _LIMITS = {
     "CLogLog": (-700.0, 6.5),
     "LogLog": (-6.5, 700.0),
     "Logit": (-700.0, 700.0),
+}
+_INVERSES: dict[str, given.Function] = {
+    "Identity": lambda eta: eta,
+    "Log": np.exp,
+    "Logit": special.expit,
+    "Probit": special.ndtr,
+    "CLogLog": lambda eta: -np.expm1(-np.exp(eta)),
+    "LogLog": lambda eta: np.exp(-np.exp(-eta)),
+}
+_VARIANCES = {
+    "Gaussian": lambda family, mean: np.ones_like(mean),
+    "Binomial": lambda family, mean: mean * (1 - mean),
+    "Poisson": lambda family, mean: mean,
+    "Gamma": lambda family, mean: mean**2,
+    "InverseGaussian": lambda family, mean: mean**3,
+    "NegativeBinomial": lambda family, mean: mean + family.alpha * mean**2,
+    "Tweedie": lambda family, mean: mean**family.var_power,
 }
 
 
@@ -31,7 +50,7 @@ class Curve(NamedTuple):
     variance: Array
 
 
-def _kind(obj: Any, module: Any) -> str:
+def _class_name(obj: Any, module: Any) -> str:
     """The name of a statsmodels class, or "" for a user's own, whose methods must be called."""
     cls = type(obj)
     if cls.__module__ != module.__name__:
@@ -39,8 +58,52 @@ def _kind(obj: Any, module: Any) -> str:
     return (cls.__base__ if cls.__name__.islower() else cls).__name__  # type: ignore[union-attr]
 
 
+def _family_kind(family: Any) -> str:
+    from statsmodels.genmod import families
+
+    name = _class_name(family, families.family)
+    if name not in _VARIANCES or not _class_name(family.variance, families.varfuncs):
+        return ""
+    points = given.SHARES if name == "Binomial" else given.MEANS
+    is_usual = given.agree(family.variance, lambda mean: _VARIANCES[name](family, mean), points)
+    return name if is_usual else ""
+
+
+def _link_kind(link: Any, family_kind: str) -> str:
+    from statsmodels.genmod.families import links
+
+    name = _class_name(link, links)
+    # The shortcuts for the tails are those of a binomial variance.
+    is_tailed = name in ("Probit", "CLogLog", "LogLog")
+    if name not in _INVERSES or "inverse" in vars(link) or is_tailed and family_kind != "Binomial":
+        return ""
+    return name if given.agree(link.inverse, _INVERSES[name], given.PREDICTORS) else ""
+
+
+def _refuse_other_definitions(family: Any) -> None:
+    """statsmodels fits through two methods that could contradict the link and the variance."""
+    from statsmodels.genmod.families import Family
+
+    for name, points in (("fitted", given.PREDICTORS), ("weights", given.SHARES)):
+        own, usual = getattr(family, name), getattr(Family, name)
+        if getattr(own, "__func__", None) is not usual and not given.agree(
+            own, usual.__get__(family), points, 1e-9
+        ):
+            raise DataError(
+                f"{type(family).__name__}.{name} disagrees with the family's link and variance, "
+                "which are what mest fits. Put the change in family.link or family.variance."
+            )
+
+
 class Response:
-    """The mean and variance model of a GLM or GEE. Means outside the family's range are NaN."""
+    """The mean and variance model of a GLM or GEE. Means outside the family's range are NaN.
+
+    The model is `family.link.inverse` and `family.variance`, and all else is checked against them.
+
+    Attributes:
+        kind: The name of the statsmodels family, if it has its usual variance function, or "".
+        link_kind: The name of the statsmodels link, if there is a shortcut for it, or "".
+    """
 
     def __init__(self, family: Any) -> None:
         from statsmodels.genmod import families
@@ -59,21 +122,40 @@ class Response:
         if hasattr(family, "n"):  # the trials of whichever data it was last used on
             self.family.n = 1
         self.family.link = copy.copy(family.link)
-        self.kind, self.link_kind = (
-            _kind(family, families.family),
-            _kind(family.link, families.links),
-        )
+        self.family.variance = copy.copy(family.variance)
+        _refuse_other_definitions(self.family)
+        self.kind = _family_kind(family)
+        self.link_kind = _link_kind(family.link, self.kind)
         self.is_binomial = isinstance(family, families.Binomial)
         self.has_unit_scale = isinstance(
             family, families.Binomial | families.Poisson | families.NegativeBinomial
         )
         self.is_canonical = (self.kind, self.link_kind) in _CANONICAL
-        self.has_log_link = isinstance(family.link, families.links.Log)
+        self.has_log_link = self.link_kind == "Log" or (
+            not self.link_kind and given.agree(family.link.inverse, np.exp, given.PREDICTORS)
+        )
         self.is_positive = self.kind not in ("Gaussian", "") and getattr(family, "var_power", 1) > 0
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"family": self.family}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(vars(Response(state["family"])))
+
+    @cached_property
+    def _link_derivatives(self) -> tuple[given.Function, given.Function]:
+        return given.link_derivatives(self.family.link)
+
+    @cached_property
+    def _variance_derivative(self) -> given.Function:
+        return given.variance_derivative(self.family.variance, self.is_binomial)
 
     @property
     def facts(self) -> dict[str, str]:
-        return {"Family": type(self.family).__name__, "Link": type(self.family.link).__name__}
+        facts = {"Family": type(self.family).__name__, "Link": type(self.family.link).__name__}
+        if not self.kind and facts["Family"] in _VARIANCES:
+            facts["Variance function"] = "as given"
+        return facts
 
     def check_outcome(self, y: Array, index: Any) -> None:
         strictly = self.kind in ("Gamma", "InverseGaussian")
@@ -112,7 +194,7 @@ class Response:
             return normal_density(eta)
         if self.link_kind == "Identity":
             return np.ones_like(eta)
-        return mean if self.link_kind == "Log" else self.family.link.inverse_deriv(eta)
+        return mean if self.link_kind == "Log" else self._link_derivatives[0](eta)
 
     def curve(self, eta: Array) -> Curve:
         if self.kind == "Binomial" and self.link_kind in _LIMITS and not self.is_canonical:
@@ -122,8 +204,10 @@ class Response:
         if self.is_canonical:
             return Curve(mean, slope, slope)
         variance = mean * (1 - mean) if self.kind == "Binomial" else self.family.variance(mean)
-        if self.is_positive:
-            inside = (mean > 0) & (variance > 0)
+        if self.kind != "Gaussian":
+            inside = (variance > 0) & (mean > 0 if self.is_positive else True)
+            if self.is_binomial and not self.kind:
+                inside = inside & (mean >= 0) & (mean <= 1)
             mean, variance = np.where(inside, mean, np.nan), np.where(inside, variance, np.nan)
         return Curve(mean, slope, variance)
 
@@ -148,7 +232,6 @@ class Response:
 
     def bends(self, eta: Array, curve: Curve) -> tuple[Array, Array]:
         """The derivatives in η of log(∂μ/∂η) and of log(variance)."""
-        link = self.family.link
         if self.link_kind == "Probit":
             of_slope = -eta
         elif self.link_kind in ("CLogLog", "LogLog"):
@@ -157,11 +240,9 @@ class Response:
         elif self.link_kind in ("Logit", "Log", "Identity"):
             of_slope = {"Logit": 1 - 2 * curve.mean, "Log": 1.0, "Identity": 0.0}[self.link_kind]
         else:
-            of_slope = link.inverse_deriv2(eta) / curve.slope
+            of_slope = self._link_derivatives[1](eta) / curve.slope
         variance_slope = (
-            1 - 2 * curve.mean
-            if self.kind == "Binomial"
-            else self.family.variance.deriv(curve.mean)
+            1 - 2 * curve.mean if self.kind == "Binomial" else self._variance_derivative(curve.mean)
         )
         return of_slope, variance_slope * curve.slope / curve.variance
 
@@ -178,9 +259,32 @@ class Response:
         of_slope, of_variance = self.bends(eta, curve)
         return gain * residual, gain * (residual * (of_slope - of_variance) - curve.slope), curve
 
+    def deviance(self, y: Array, mean: Array, weights: Array) -> float:
+        """Twice the quasi-likelihood that is lost between the outcomes and these means."""
+        if self.kind:
+            return float(self.family.deviance(y, mean, var_weights=weights))
+        from scipy.integrate import quad
+
+        def rate(share: float) -> float:
+            return (
+                2
+                * share
+                * weights
+                @ ((y - mean) ** 2 / self.family.variance(y + share * (mean - y)))
+            )
+
+        with np.errstate(all="ignore"):
+            total, error, *_ = quad(rate, 0, 1, full_output=True)
+        if not error < 1e-6 * total:
+            raise DataError(
+                "The quasi-likelihood of this variance function is infinite at some outcomes, so "
+                "there is no deviance or QIC. Compare models with wald_test."
+            )
+        return total
+
     def starting_predictor(self, y: Array, weights: Array) -> tuple[Array, float]:
         """Linear predictors near the data, and that of their mean; all inside the range."""
-        centre = float(np.average(y, weights=weights))
+        centre = float(np.average(y, weights=weights if weights.any() else None))
         if self.is_binomial:
             centre = float(np.clip(centre, 1e-3, 1 - 1e-3))
         elif self.is_positive or self.has_log_link:

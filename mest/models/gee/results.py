@@ -75,7 +75,7 @@ class GEEResults(FamilyResults):
         model, scale = self._fitted_model("qic"), self.scale if scale is None else scale
         curve = model._response.floored_curve(model._linear_predictor(self._params))
         weights = model.row_weights * (1.0 if model._trials is None else model._trials)
-        deviance = model.family.deviance(model.endog, curve.mean, var_weights=weights) / scale
+        deviance = model._response.deviance(model.endog, curve.mean, weights) / scale
         information = (
             (model.exog.T * (weights * curve.slope**2 / curve.variance)) @ model.exog / scale
         )
