@@ -6,6 +6,7 @@ misses. It is estimated by central differences over a window several standard er
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -13,11 +14,11 @@ from typing import NamedTuple
 import numpy as np
 
 from mest._typing import Array
+from mest.derivatives.breaks import find_break, has_pole
 from mest.derivatives.numeric import along_directions, irregular
 
 # A jump below this share of an equation's typical row cannot move a standard error.
 _NEGLIGIBLE = 1e-4
-_BISECTIONS = 14
 
 
 @dataclass
@@ -76,90 +77,78 @@ class Noise:
 
 
 class Jumps(NamedTuple):
-    """Which equations jump, and whether many rows do so at one and the same point."""
+    """What a search found.
+
+    Attributes:
+        equations: Those in which some rows take a bounded step.
+        tied: Whether many rows do so at one and the same point.
+        near_pole: Whether one of those equations has a pole within the window too.
+        switches: Whether every row steps at one point, as at a guard on the parameters. There is
+            no density of steps to estimate then, so that alone is not a jump.
+    """
 
     equations: Array
     tied: bool
+    near_pole: bool
+    switches: bool
 
 
-def find_jumps(rows: Rows, params: Array, directions: Array, noise: Noise) -> Jumps:
-    """Bisect a segment through `params` towards its largest second difference.
+def find_jumps(
+    rows: Rows, params: Array, directions: Array, noise: Noise, rounding: Array | float = 0.0
+) -> Jumps:
+    """Search a segment through `params` for bounded steps larger than `rounding`.
 
-    That shrinks fourfold with each halving for a smooth function and twofold at a kink. At a
-    jump it stays.
+    Where an equation has a pole or ends, it is searched again on the part before that.
     """
     mix = irregular(directions.shape[1])
     direction = directions @ (mix / np.linalg.norm(mix))
-    jumping, tied = np.zeros(len(noise.typical), dtype=bool), False
-    for _ in range(12):
-        start = [rows(params + t * direction) for t in (-0.93, 0.07, 1.07)]
-        if all(np.isfinite(values).all() for values in start):
+    line = functools.lru_cache(maxsize=3)(lambda t: rows(params + t * direction))
+    scale = noise.typical
+    if not noise.random.all():
+        moved = np.nan_to_num(np.abs(line(1e-3) - line(0.0)).max(axis=0), posinf=0.0)
+        scale = np.where(noise.random, scale, np.maximum(scale, 1e3 * moved))
+    negligible = np.maximum(_NEGLIGIBLE * scale, rounding)
+    negligible = np.where(negligible > 0, negligible, 1e-100)
+    jumping, poles = np.zeros(len(scale), dtype=bool), np.zeros(len(scale), dtype=bool)
+    tied = switches = False
+    pending: list[tuple[float, float, Array]] = [(-0.93, 1.07, ~jumping)]
+    for _ in range(len(scale) + 30):
+        pending = [(low, high, watched) for low, high, watched in pending if watched.any()]
+        if not pending:
             break
-        direction = direction / 3
-    else:
-        return Jumps(jumping, tied)
-    scale = np.maximum(noise.typical, np.sqrt(np.mean((start[2] - start[0]) ** 2, axis=0)))
-    scale = np.where(scale > 0, scale, np.inf)
-
-    def anomaly(three: list[Array]) -> Array:
-        second = np.abs(three[0] - 2 * three[1] + three[2]).max(axis=0) / scale
-        return np.where(jumping, 0.0, np.nan_to_num(second))
-
-    def score(three: list[Array]) -> float:
-        # Equal jumps in both halves of one row cancel in its second difference, but not in this.
-        first = np.abs(three[2] - three[0]).max(axis=0) / scale
-        return anomaly(three).max() + 1e-2 * np.where(jumping, 0.0, np.nan_to_num(first)).max()
-
-    while True:
-        three, low, width = start, -0.93, 2.0
-        before = np.where(jumping, 0.0, np.inf)
-        for _ in range(_BISECTIONS):
-            if np.maximum(anomaly(three), before).max() < _NEGLIGIBLE:
-                return Jumps(jumping, tied)
-            width /= 2
-            left = [three[0], rows(params + (low + width / 2) * direction), three[1]]
-            right = [three[1], rows(params + (low + 1.5 * width) * direction), three[2]]
-            before = anomaly(three)
-            if score(left) >= score(right):
-                three = left
-            else:
-                three, low = right, low + width
-        found = anomaly(three) >= np.maximum(_NEGLIGIBLE, 0.3 * before)
-        # The rest of the journey separates a jump from a kink that happened to stay large.
-        if not found.any() or not _persists(
-            rows, params, direction, low, width, three, scale, found
-        ):
-            return Jumps(jumping, tied)
-        change = (three[2] - three[0]) * found
-        together = rows.add_up((np.abs(change) / scale > _NEGLIGIBLE).any(axis=1)[:, None])[0]
-        in_noise = np.abs(rows.add_up(change)) / (scale * np.sqrt(noise.n))
-        tied |= bool(together >= 5 and in_noise.max() > 0.5 * noise.window(found))
-        jumping = jumping | found
+        low, high, watched = pending.pop(0)
+        found = find_break(line, low, high, np.where(watched, negligible, np.inf))
+        if found is None:
+            continue
+        pending.append((low, high, watched & ~found.equations))
+        if found.change is not None:
+            moving = (np.abs(found.change) > negligible).any(axis=1)
+            together = rows.add_up(moving[:, None])[0]
+            still = ~moving & line(0.0)[:, found.equations].any(axis=1)
+            if together < 5 or still.any() or abs(found.at) < 1e-6:
+                in_noise = np.abs(rows.add_up(found.change)) * _NEGLIGIBLE / negligible
+                limit = 0.5 * noise.window(found.equations) * np.sqrt(noise.n)
+                tied |= bool(together >= 5 and in_noise.max() > limit)
+                jumping = jumping | found.equations
+                continue
+            switches = True
+        poles |= found.equations & (found.kind == "pole")
+        if found.kind == "steep" and abs(found.at) < 1e-3:
+            pending.append((high / 16, high, found.equations))
+        elif abs(found.at) > 1e-9:
+            cut = found.at / 2
+            pending.append((*((max(low, cut), high) if cut < 0 else (low, cut)), found.equations))
+    return Jumps(jumping, tied, bool((poles & jumping).any()), switches)
 
 
-def _persists(
-    rows: Rows,
-    params: Array,
-    direction: Array,
-    low: float,
-    width: float,
-    three: list[Array],
-    scale: Array,
-    equations: Array,
-) -> bool:
-    """Whether the largest change across a tiny interval survives six more halvings."""
-    change = np.abs(three[2] - three[0]) / scale * equations
-    cell = np.unravel_index(np.argmax(change), change.shape)
-    first, last = three[0][cell], three[2][cell]
-    whole = abs(last - first)
-    for _ in range(6):
-        width /= 2
-        middle = rows(params + (low + width) * direction)[cell]
-        if abs(middle - first) >= abs(last - middle):
-            last = middle
-        else:
-            first, low = middle, low + width
-    return bool(abs(last - first) > 0.4 * whole)
+def pole_between(rows: Rows, start: Array, end: Array, equations: Array | bool = True) -> bool:
+    """Whether some row is unbounded or undefined on the way from one point to another."""
+    line = functools.lru_cache(maxsize=3)(lambda t: rows(start + t * (end - start)))
+    sizes = np.array([np.abs(line(t)).mean(axis=0) for t in (0.0, 0.5, 1.0)])
+    # Equations that are undefined throughout belong to a later stage of a stack.
+    watched: Array = equations & np.isfinite(sizes[0]) & np.isfinite(sizes[2])
+    negligible = np.where(watched, 0.05 * np.nanmedian(sizes, axis=0) + 1e-100, np.inf)
+    return bool(watched.any()) and has_pole(line, negligible)
 
 
 def _calibrate(rows: Rows, params: Array, direction: Array, noise: Noise, target: float) -> Array:
@@ -225,12 +214,22 @@ def leaning(rows: Rows, params: Array, directions: Array, noise: Noise) -> Array
     return np.array(shares)
 
 
-def wide_jacobian(rows: Rows, params: Array, directions: Array) -> tuple[Array, Array]:
-    """Central differences, and their steps: shortened where they would leave psi's domain."""
+def wide_jacobian(
+    rows: Rows, params: Array, directions: Array, with_poles: Array | None = None
+) -> tuple[Array, Array]:
+    """Central differences, and their steps.
+
+    Steps are shortened to stay inside psi's domain, and well clear of any pole in the equations
+    `with_poles`.
+    """
     directions = directions.copy()
     for step in directions.T:
         for _ in range(20):
-            if np.isfinite(rows.total(params + step) + rows.total(params - step)).all():
+            is_defined = np.isfinite(rows.total(params + step) + rows.total(params - step)).all()
+            if is_defined and (
+                with_poles is None
+                or not pole_between(rows, params - 3 * step, params + 3 * step, with_poles)
+            ):
                 break
             step /= 2
     return along_directions(rows.total, params, directions), directions

@@ -104,7 +104,7 @@ def _across_jumps(
         )
     widths = None if bandwidth is None else checked_bandwidth(bandwidth, len(params))
     continuous = continuous_jacobian(equations, point, jumping)
-    result = smooth(provider.rows(), params, continuous, jumping, widths)
+    result = smooth(provider.rows(), params, continuous, jumping, widths, jumps.near_pole)
     window = f"{result.window:.2g} standard errors" if widths is None else "the given bandwidth"
     notes = [f"The derivative of the equations of {which} is smoothed over ±{window}."]
     if jumps.tied:

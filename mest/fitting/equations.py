@@ -11,6 +11,7 @@ import numpy as np
 
 from mest._typing import Array
 from mest.derivatives.numeric import Differenced, FiniteDifferences, disagreement
+from mest.derivatives.smoothed import pole_between
 from mest.derivatives.terms import Untraceable
 from mest.exceptions import DataError, MestError, check_option, listing
 from mest.fitting.evaluation import as_jacobian
@@ -125,6 +126,10 @@ class Equations:
 
     def at(self, params: Array, differentiate: bool = True) -> Point:
         return Point(self, params, differentiate)
+
+    def crosses_pole(self, start: Array, end: Array) -> bool:
+        """Whether some row of psi is unbounded or undefined between two points."""
+        return self.provider.on_rows(lambda part: pole_between(part.rows(), start, end))
 
     def sums(self, provider: Provider, params: Array, method: str | None) -> Sums:
         if method in ("exact", "analytic"):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -14,6 +15,7 @@ from mest.data.rows import refuse_reordered
 from mest.derivatives.exact import summed_jacobian, trace
 from mest.derivatives.traced import RowScaled, Traced, value_of
 from mest.exceptions import DataError
+from mest.fitting.limits import bounds_of
 
 if TYPE_CHECKING:
     from mest.models.base import EstimatingEquationModel as Model
@@ -55,8 +57,16 @@ def check_shape(shape: tuple[int, ...], nobs: int, k: int, more: bool, who: str 
         advice = "It looks transposed: use np.column_stack, or add .T."
     elif shape in ((), (k,), (1, k), (k, 1)):
         advice = "It looks already summed: return one row for each observation."
+    elif shape and shape[0] < nobs:
+        advice = (
+            "If it sums the rows of each cluster, return the rows themselves and pass groups=. If "
+            "it leaves rows out, give them zeros."
+        )
     else:
-        advice = "Name any other row-aligned array in extra_arrays, so that it loses the same rows."
+        advice = (
+            "An array from outside the model keeps its incomplete rows. Put it in data or args, or "
+            "name it in a subclass's extra_arrays, so that it loses the same rows."
+        )
     raise DataError(
         f"{who} returned shape {shape}, but {nobs:,} rows and {k} parameters need ({nobs}, {k}). "
         + advice
@@ -64,10 +74,29 @@ def check_shape(shape: tuple[int, ...], nobs: int, k: int, more: bool, who: str 
 
 
 def psi_table(model: Model, params: Any) -> Any:
+    """The rows of psi, which no later call can change. They are NaN outside `param_bounds`."""
+    bounds = bounds_of(model, len(params))
+    if bounds is not None and bounds.excludes(value_of(params)).any():
+        if not model.overidentified:
+            return np.full((model.nobs, len(params)), np.nan)
+        return np.nan * psi_table(model, bounds.inside(value_of(params)))
     psi = model.smooth_psi if model._uses_smooth_psi else model.psi
     table = as_table(psi(params), model)
     check_shape(table.shape, model.nobs, len(params), model.overidentified)
-    return table
+    if isinstance(table, Traced):
+        return table
+    # A psi may fill one array again and again. Large arrays are copied only if someone else holds
+    # them, which shows in more references than a new array has.
+    if table.size > 4096 and (table.base is None or type(table.base) is np.ndarray):
+        new = np.empty(1) if table.base is None else np.empty(1)[:]
+        owns_memory = table.base is None or table.base.flags.owndata
+        if owns_memory and _references(table) == _references(new):
+            return table
+    return table.copy(order="K")
+
+
+def _references(array: Array) -> tuple[int, int]:
+    return sys.getrefcount(array), 0 if array.base is None else sys.getrefcount(array.base)
 
 
 _FEW_ONES = np.ones(2**14)

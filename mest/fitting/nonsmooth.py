@@ -24,9 +24,10 @@ def jumps_near(rows: Rows, params: Array, jacobian: Array) -> Jumps:
     if np.isfinite(jacobian).all() and not (inverse := invert(jacobian)).singular:
         width = noise.window(noise.random)
         directions = smoothed.window_directions(jacobian, inverse.matrix, params, noise, width)
-    else:
-        directions = smoothed.search_directions(rows, params, noise)
-    return smoothed.find_jumps(rows, params, directions, noise)
+        # Rounding makes steps too, which are all there is where the data are fitted exactly.
+        rounding = 1e-13 * (np.abs(jacobian) @ np.abs(params)) / noise.n
+        return smoothed.find_jumps(rows, params, directions, noise, rounding)
+    return smoothed.find_jumps(rows, params, smoothed.search_directions(rows, params, noise), noise)
 
 
 @dataclass
@@ -55,10 +56,17 @@ def continuous_jacobian(equations: Equations, point: Point, jumping: Array) -> A
 
 
 def smooth(
-    rows: Rows, params: Array, pointwise: Array, jumping: Array, bandwidth: Array | None = None
+    rows: Rows,
+    params: Array,
+    pointwise: Array,
+    jumping: Array,
+    bandwidth: Array | None = None,
+    near_pole: bool = False,
 ) -> Smoothed:
     def over(directions: Array, window: float | None) -> Smoothed:
-        wide, directions = smoothed.wide_jacobian(rows, params, directions)
+        wide, directions = smoothed.wide_jacobian(
+            rows, params, directions, jumping if near_pole else None
+        )
         return Smoothed(np.where(jumping[:, None], wide, pointwise), directions, jumping, window)
 
     if bandwidth is not None:
@@ -118,16 +126,16 @@ def solve_across_jumps(equations: Equations, start: Array, reached: Array) -> Ou
     params = best[1]
     point = equations.at(params)
     rows = point.provider.rows()
-    jumping = jumps_near(rows, params, np.full(1, np.nan)).equations
+    jumps = jumps_near(rows, params, np.full(1, np.nan))
+    jumping = jumps.equations
     if not jumping.any():
         return None
     rounds = 0
     while rounds < 20:
         rounds += 1
         point = equations.at(params)
-        jacobian = smooth(
-            rows, params, continuous_jacobian(equations, point, jumping), jumping
-        ).jacobian
+        continuous = continuous_jacobian(equations, point, jumping)
+        jacobian = smooth(rows, params, continuous, jumping, None, jumps.near_pole).jacobian
         if not np.isfinite(jacobian).all():
             return None
         params, before, after = _chord_steps(

@@ -41,6 +41,8 @@ class EstimatingEquationModel(Machinery, abc.ABC):
         rowwise: Set it if each row of `psi` depends on that row alone. Large data are then
             evaluated in blocks, and Dask DataFrames are accepted.
         overidentified: Set it to fit more equations than parameters by two-step GMM.
+        param_bounds: Open bounds by name, such as `{"shape": (0, None)}`. `psi` is never
+            evaluated outside them, and a root on a bound raises.
         nobs: The number of rows that `psi` must return.
 
     Raises:
@@ -50,6 +52,7 @@ class EstimatingEquationModel(Machinery, abc.ABC):
     extra_arrays: ClassVar[tuple[str, ...]] = ()
     rowwise = False
     overidentified = False
+    param_bounds: Mapping[str, tuple[float | None, float | None]] | None = None
 
     def __init__(
         self,

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+import copy
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,8 @@ from mest.derivatives.exact import stack_rows
 from mest.derivatives.traced import Traced, lift
 from mest.exceptions import DataError, check_option, listing
 from mest.fitting.evaluation import psi_table
+from mest.fitting.guarded import Guarded
+from mest.fitting.limits import checked_pairs
 from mest.models.base import EstimatingEquationModel
 from mest.models.gaps import compared_gaps
 from mest.solvers.starts import starts_near
@@ -28,7 +31,7 @@ class FunctionModel(EstimatingEquationModel):
     Args:
         psi: Returns (nobs, k), or with `per_unit` the (k,) sum for one unit.
         data: A table, a dict of columns or an array. `psi` gets a copy, whose numbers are
-            64-bit and whose missing numbers are NaN.
+            64-bit and whose missing numbers are NaN. Its edits last for that call only.
         param_names: The parameters' names. Without them, pass `start_params` to `fit`.
         args: Further arguments of `psi`.
         per_unit: Whether `psi` takes one unit's rows at a time, as in R's geex.
@@ -39,6 +42,7 @@ class FunctionModel(EstimatingEquationModel):
         smooth_psi: A smooth stand-in for `psi`, called like it, whose derivative gives the bread.
         rowwise: Whether each row of `psi` depends on that row alone. Dask data need that, so
             there it is assumed and checked.
+        param_bounds: Open bounds, such as `{"shape": (0, None)}`. `psi` is never called outside.
     """
 
     def __init__(
@@ -56,6 +60,7 @@ class FunctionModel(EstimatingEquationModel):
         overidentified: bool = False,
         smooth_psi: Callable[..., Any] | None = None,
         rowwise: bool = False,
+        param_bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
     ) -> None:
         if not callable(psi):
             raise DataError(f"psi must be a function psi(params, data), not {type(psi).__name__}.")
@@ -71,6 +76,8 @@ class FunctionModel(EstimatingEquationModel):
             else list(param_names)
         )
         self.overidentified = overidentified
+        if param_bounds is not None:
+            self.param_bounds = checked_pairs(param_bounds)
         self.rowwise, self._defines_smooth_psi = rowwise and not per_unit, smooth_psi is not None
         aligned = {"groups": groups, "weights": weights, "freq_weights": freq_weights}
         aligned = {name: values for name, values in aligned.items() if values is not None}
@@ -123,10 +130,10 @@ class FunctionModel(EstimatingEquationModel):
 
     def _call(self, func: Callable[..., Any], params: Array) -> Any:
         if not self.per_unit:
-            return func(params, _view(self._table), *self.args)
+            return _guarded_call(func, params, self._table, self.args)
         results: list[Any] = []
         for first, table in zip(self._first_rows, self._unit_tables):
-            result = func(params, _view(table), *self.args)
+            result = _guarded_call(func, params, table, self.args)
             if isinstance(result, list | tuple):
                 result = np.concatenate([np.ravel(_as_numbers(part)) for part in result])
             result = _as_numbers(result)
@@ -140,7 +147,7 @@ class FunctionModel(EstimatingEquationModel):
                     f"psi returned shape {result.shape} for unit {label!r}, but with per_unit=True "
                     f"it must return that unit's sum, of shape ({size},)."
                 )
-            results.append(result.reshape(-1))
+            results.append(result.reshape(-1).copy())
         return stack_rows(results, self._first_rows, self.nobs, 1 / self._first_counts)
 
     def psi(self, params: Array) -> Any:
@@ -221,14 +228,14 @@ def _with_columns(table: Any, columns: dict[Any, Array]) -> Any:
 
     if None in columns:
         return like(table, columns[None])
-    table = _view(table)
+    table = dict(table) if isinstance(table, dict) else table.copy(deep=False)
     for name, values in columns.items():
         table[name] = like(table[name], values)
     return table
 
 
-def _view(table: Any) -> Any:
-    """So that a psi which adds or replaces a column does not change the model's table."""
-    if isinstance(table, pd.DataFrame | pd.Series):
-        return table.copy(deep=False)
-    return dict(table) if isinstance(table, dict) else table
+def _guarded_call(func: Callable[..., Any], params: Any, table: Any, args: tuple[Any, ...]) -> Any:
+    # Each call gets its own parameters too: there may be a second try, or another unit.
+    return Guarded(table, *args).call(
+        lambda *data: func(params if isinstance(params, Traced) else copy.copy(params), *data)
+    )

@@ -38,10 +38,17 @@ class Block:
         self._system, self._params, self._equations, self._free = system, params, equations, free
         self.secant_rate, self.negligible = system.secant_rate, system.negligible
 
-    def at(self, params: Array, differentiate: bool = True) -> Point:
+    def whole(self, params: Array) -> Array:
         whole = self._params.copy()
         whole[self._free] = params
-        return _BlockPoint(self._system.at(whole, differentiate), self._equations, self._free)
+        return whole
+
+    def at(self, params: Array, differentiate: bool = True) -> Point:
+        point = self._system.at(self.whole(params), differentiate)
+        return _BlockPoint(point, self._equations, self._free)
+
+    def crosses_pole(self, start: Array, end: Array) -> bool:
+        return self._system.crosses_pole(self.whole(start), self.whole(end))
 
 
 def _dependence(system: System, start: Array) -> Array:

@@ -42,6 +42,9 @@ class System(Protocol):
     def at(self, params: Array, differentiate: bool = True) -> Point:
         """Evaluate. `differentiate` only hints that the Jacobian will probably be asked for."""
 
+    def crosses_pole(self, start: Array, end: Array) -> bool:
+        """Whether the equations are unbounded, or undefined, somewhere between two points."""
+
 
 Status = Literal["converged", "singular", "stalled", "iterations", "runaway"]
 
