@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from mest.covariance.components import Components
-from mest.covariance.result import Covariance, residual_df
+from mest.covariance.result import Covariance
+from mest.covariance.stages import inflated, unit_factors
 
 _FEW_UNITS = 40
 
@@ -22,12 +23,13 @@ def hc0(components: Components) -> Covariance:
 
 def hc1(components: Components) -> Covariance:
     """The sandwich times m / (m − k) (MacKinnon and White 1985)."""
-    m = components.n_units
-    return Covariance(
-        components.sandwich() * m / residual_df(m, len(components.bread), "HC1"), "HC1"
-    )
+    stages = components._stages
+    has_rows_to_spare = all(stage.nobs > stage.spent for stage in stages)
+    remedy = "Use cov_type='cluster'." if has_rows_to_spare else "Use cov_type='HC0'."
+    meat = inflated(components.meat, stages, unit_factors(stages, "HC1", remedy))
+    return Covariance(components.sandwich(meat), "HC1")
 
 
 def nonrobust(components: Components) -> Covariance:
     """The covariance if the model's variance assumptions hold."""
-    return Covariance(components._terms.naive_covariance(), "nonrobust (model-based)")
+    return Covariance(components._terms.naive_covariance(), "nonrobust (model-based)", ways=[])

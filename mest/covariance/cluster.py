@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from mest._typing import Array
 from mest.covariance.components import Components
-from mest.covariance.result import Covariance, residual_df
+from mest.covariance.result import Covariance, Way
+from mest.covariance.stages import cluster_factors, count_clusters, inflated
 from mest.exceptions import DataError
 
 
@@ -18,21 +19,11 @@ def sum_by(scores: Array, codes: Array) -> Array:
 
 
 def counted_scores(components: Components) -> tuple[Array, Array | slice]:
-    """The total psi of each unit that is present in the expanded data, and which those are."""
-    counts = components._units.counts
+    """The total psi of each unit that has any weight, and which those are."""
+    counts = components._counts
     if counts is None:
         return components._scores, slice(None)
     return (components._scores * counts[:, None])[counts > 0], counts > 0
-
-
-def cluster_correction(n_clusters: int, components: Components) -> float:
-    n = components.nobs
-    return (
-        n_clusters
-        / (n_clusters - 1)
-        * (n - 1)
-        / residual_df(n, len(components.bread), "use_correction")
-    )
 
 
 def cluster(
@@ -40,18 +31,18 @@ def cluster(
 ) -> Covariance:
     """`groups` holds one vector of codes for each way."""
     scores, present = counted_scores(components)
+    stages = components._stages
 
-    def meat_of(ways: tuple[int, ...]) -> tuple[Array, int]:
+    def meat_of(ways: tuple[int, ...]) -> tuple[Array, Array]:
         codes = np.zeros(len(scores), dtype=np.int64)
         for way in ways:
             combined = codes * (groups[way].max() + 1) + groups[way][present]
             codes = np.unique(combined, return_inverse=True)[1]
         sums = sum_by(scores, codes)
-        return sums.T @ sums, len(sums)
+        return sums.T @ sums, np.append(len(sums), count_clusters(stages, codes, present))
 
-    return combine_ways(
-        components, {ways: meat_of(ways) for ways in subsets(len(groups))}, use_correction
-    )
+    meats = {ways: meat_of(ways) for ways in subsets(len(groups))}
+    return combine_ways(components, meats, use_correction, groups)
 
 
 def subsets(n_ways: int) -> list[tuple[int, ...]]:
@@ -60,18 +51,26 @@ def subsets(n_ways: int) -> list[tuple[int, ...]]:
 
 
 def combine_ways(
-    components: Components, meats: dict[tuple[int, ...], tuple[Array, int]], use_correction: bool
+    components: Components,
+    meats: Mapping[tuple[int, ...], tuple[Array, Array | int]],
+    use_correction: bool,
+    labels: Sequence[Array | str | None] = (),
 ) -> Covariance:
-    """Inclusion and exclusion, from the meat and the number of clusters of each set of ways."""
-    sizes = [count for ways, (_, count) in meats.items() if len(ways) == 1]
+    """Inclusion and exclusion, from the meat of each set of ways and its numbers of clusters.
+
+    Those are the numbers in the whole fit and then in each stage. `labels` are as in `Way`.
+    """
+    stages = components._stages
+    counts = {ways: np.broadcast_to(count, 1 + len(stages)) for ways, (_, count) in meats.items()}
+    single = np.array([count for ways, count in counts.items() if len(ways) == 1])
+    sizes = single[:, 0].astype(int).tolist()
     if min(sizes) < 2:
         raise DataError("groups has a single cluster, but a sandwich needs at least two.")
-    total = sum(
-        (-1) ** (len(ways) + 1)
-        * (cluster_correction(count, components) if use_correction else 1)
-        * meat
-        for ways, (meat, count) in meats.items()
-    )
+    total = np.zeros_like(components.meat)
+    for ways, (meat, _) in meats.items():
+        if use_correction:
+            meat = inflated(meat, stages, cluster_factors(stages, counts[ways][1:]))
+        total += (-1) ** (len(ways) + 1) * meat
     description = f"cluster ({' x '.join(f'{size:,}' for size in sizes)} clusters)"
     notes = []
     if min(sizes) < 40:
@@ -79,4 +78,10 @@ def combine_ways(
             f"With only {min(sizes)} clusters these standard errors tend to be too small. For one "
             "way, give the model groups= and use cov_type 'HC2', 'HC3' or 'fay-graubard'."
         )
-    return Covariance(components.sandwich(total), description, min(sizes) - 1, notes=notes)
+    return Covariance(
+        components.sandwich(total),
+        description,
+        single[:, 1:].min(axis=0) - 1.0,
+        notes=notes,
+        ways=[Way(meats[j,][0], sizes[j], "cluster", way) for j, way in enumerate(labels)],
+    )

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from mest._typing import Array
+from mest.covariance.estimability import Root
+from mest.covariance.stages import Stage
 from mest.exceptions import DataError, MestError
 
 
@@ -29,6 +31,12 @@ class UnitTerms(Protocol):
 
     def naive_covariance(self) -> Array: ...
 
+    def constant_equations(self, params: Array) -> Array | None: ...
+
+    def tag_moments(
+        self, params: Array, scales: Array, labels: Array | str | None
+    ) -> Array | None: ...
+
 
 class NoTerms:
     """Stands in where units are out of reach, and says why."""
@@ -45,11 +53,23 @@ class NoTerms:
     def naive_covariance(self) -> Array:
         raise MestError(f"The model-based covariance is not available: {self.reason}")
 
+    def constant_equations(self, params: Array) -> Array | None:
+        return None
+
+    def tag_moments(self, params: Array, scales: Array, labels: Array | str | None) -> Array | None:
+        return None
+
 
 def _read_only(array: Array) -> Array:
     view = array.view()
     view.flags.writeable = False
     return view
+
+
+def _repeated(values: Any, counts: Array | None) -> Any:
+    if counts is None:
+        return values
+    return values[np.repeat(np.arange(len(counts)), counts.astype(int))]
 
 
 class Components:
@@ -61,8 +81,8 @@ class Components:
     Attributes:
         bread: A = Σ Aᵢ, (k, k). It need not be symmetric.
         meat: B = Σ Bᵢ, (k, k).
-        n_units: The number of units, m.
-        nobs: The number of rows.
+        n_units: The number of units that have any weight, m. The others have zeros in `unit_psi`.
+        nobs: The number of rows that have any weight.
     """
 
     def __init__(
@@ -75,10 +95,42 @@ class Components:
         units: UnitSummary,
         terms: UnitTerms,
         scores: Array | None = None,
+        present: Array | None = None,
+        stages: Sequence[Stage] | None = None,
+        root: Root | None = None,
     ) -> None:
         self.bread, self.meat = _read_only(bread), _read_only(meat)
         self.nobs, self.n_units = nobs, units.n_units
         self._inverse, self._units, self._terms, self._stored_scores = inverse, units, terms, scores
+        self._present, self._root = present, root
+        self._stages = stages or [Stage(slice(0, len(bread)), len(bread), nobs, units.n_units)]
+        # What probing found for the units themselves, which outlives the rows.
+        self._probed: dict[str, Array | None] = {}
+
+    @property
+    def _counts(self) -> Array | None:
+        """How often each unit counts: never, if it has no weight."""
+        counts, present = self._units.counts, self._present
+        return counts if present is None else present * (1.0 if counts is None else counts)
+
+    def _counted(self, values: Any) -> Any:
+        """Values of the units, each as often as it counts."""
+        return _repeated(values, self._counts)
+
+    def _constant_equations(self, nearby: Array, exact: Array) -> Array:
+        if "constant" not in self._probed:
+            self._probed["constant"] = self._terms.constant_equations(nearby)
+        found = self._probed["constant"]
+        return exact & (False if found is None else found)
+
+    def _tag_moments(
+        self, nearby: Array, scales: Array, labels: Array | str | None
+    ) -> Array | None:
+        if labels is not None:
+            return self._terms.tag_moments(nearby, scales, labels)
+        if "tags" not in self._probed:
+            self._probed["tags"] = self._terms.tag_moments(nearby, scales, None)
+        return self._probed["tags"]
 
     @property
     def _scores(self) -> Array:
@@ -88,12 +140,7 @@ class Components:
         return self._stored_scores
 
     def _expand(self, values: Any) -> Any:
-        counts = self._units.counts
-        return (
-            values
-            if counts is None
-            else values[np.repeat(np.arange(len(counts)), counts.astype(int))]
-        )
+        return _repeated(values, self._units.counts)
 
     @property
     def unit_psi(self) -> Array:
@@ -130,7 +177,7 @@ class Components:
             weights = np.asarray(w, dtype=float)
             if weights.ndim != 1 or not len(weights) or not np.isfinite(weights).all():
                 raise DataError("w must be a function w(i, j) or a vector of finite lag weights.")
-            return lagged_sum(psi, weights)
+            return lagged_sum(self._counted(self._scores), weights)
         meat, positions = np.zeros_like(self.meat), np.arange(len(psi))
         step = max(2**20 // len(psi), 1)
         for start in range(0, len(psi), step):

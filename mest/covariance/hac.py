@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from mest._typing import Array
-from mest.covariance.cluster import cluster_correction, counted_scores, sum_by
+from mest.covariance.cluster import counted_scores, sum_by
 from mest.covariance.components import Components, lagged_sum
 from mest.covariance.kernels import KERNELS, andrews_bandwidth, lag_weights, newey_west_bandwidth
-from mest.covariance.result import Covariance, residual_df
+from mest.covariance.result import Covariance, Way
+from mest.covariance.stages import cluster_factors, count_clusters, inflated, unit_factors
 from mest.exceptions import DataError, check_option, listing
 
 
@@ -25,7 +26,7 @@ def _fixed_weights(kernel: str, maxlags: Any, length: int) -> Array:
 def _refuse_repeats(components: Components, keys: Array, order: Array, where: str) -> None:
     repeated = np.flatnonzero(keys[order][1:] == keys[order][:-1])
     if len(repeated):
-        labels = components._expand(components._units.labels)[order[[repeated[0], repeated[0] + 1]]]
+        labels = components._counted(components._units.labels)[order[repeated[0] + np.arange(2)]]
         raise DataError(f"time is repeated {where}: see {listing(labels)}.")
 
 
@@ -41,13 +42,18 @@ def _prewhiten(scores: Array) -> tuple[Array, Array]:
     return (scaled[1:] - scaled[:-1] @ slopes) * scales, recolour * scales[:, None] / scales
 
 
-def _correction(components: Components, use_correction: Any, n_clusters: int) -> float:
+def _sandwich(
+    components: Components, meat: Array, use_correction: bool | str, n_clusters: Array
+) -> Array:
+    stages = components._stages
     if isinstance(use_correction, str):
         check_option("use_correction", use_correction, ("hac", "cluster"))
     if use_correction == "cluster":
-        return cluster_correction(n_clusters, components)
-    m = components.n_units
-    return m / residual_df(m, len(components.bread), "use_correction") if use_correction else 1.0
+        meat = inflated(meat, stages, cluster_factors(stages, n_clusters))
+    elif use_correction:
+        factors = unit_factors(stages, "use_correction", "Pass use_correction=False.")
+        meat = inflated(meat, stages, factors)
+    return components.sandwich(meat)
 
 
 def hac(
@@ -68,9 +74,9 @@ def hac(
         )
     if prewhite not in (False, True):
         raise DataError(f"prewhite must be True or False, not {prewhite!r}.")
-    scores = components.unit_psi
+    scores = components._counted(components._scores)
     if time is not None:
-        time = components._expand(time)
+        time = components._counted(time)
         order = np.argsort(time, kind="stable")
         _refuse_repeats(components, time, order, "(for panels use 'hac-panel' or 'hac-groupsum')")
         scores = scores[order]
@@ -92,7 +98,7 @@ def hac(
             f"bandwidth {bandwidth:.4g}",
         )
     meat = recolour @ lagged_sum(scores, weights) @ recolour.T
-    matrix = components.sandwich(meat) * _correction(components, bool(use_correction), 0)
+    matrix = _sandwich(components, meat, bool(use_correction), np.zeros(0))
     return Covariance(matrix, f"HAC ({kernel}, {width}{', prewhitened' if prewhite else ''})")
 
 
@@ -133,12 +139,12 @@ def hac_panel(
     use_correction: bool | str = "hac",
 ) -> Covariance:
     """Newey–West within panels. Lags count the periods that occur anywhere in the data."""
-    scores, panels = components.unit_psi, components._expand(_one_way(groups))
+    scores, panels = components._counted(components._scores), components._counted(_one_way(groups))
     if time is None:
         periods = np.argsort(np.argsort(panels, kind="stable"))
         periods -= np.concatenate([[0], np.cumsum(np.bincount(panels))])[panels]
     else:
-        periods = np.unique(components._expand(time), return_inverse=True)[1]
+        periods = np.unique(components._counted(time), return_inverse=True)[1]
     weights = _fixed_weights(kernel, maxlags, periods.max() + 1)
     keys, order = _panel_order(components, panels, periods, periods.max() + len(weights))
     scores = scores[order]
@@ -148,9 +154,11 @@ def hac_panel(
         paired = keys[later] == keys + lag
         half += weights[lag] * (scores[later[paired]].T @ scores[paired])
     n_panels = len(np.unique(panels))
-    matrix = components.sandwich(half + half.T) * _correction(components, use_correction, n_panels)
+    kept = components._counted(np.arange(len(components._scores)))
+    counts = count_clusters(components._stages, panels, kept)
+    matrix = _sandwich(components, half + half.T, use_correction, counts)
     description = f"panel HAC ({kernel}, {maxlags} lags, {n_panels:,} panels)"
-    return Covariance(matrix, description, n_panels - 1 or None)
+    return Covariance(matrix, description, counts - 1.0 if counts.min() > 1 else None)
 
 
 def hac_groupsum(
@@ -163,13 +171,15 @@ def hac_groupsum(
 ) -> Covariance:
     """Driscoll and Kraay (1998): Newey–West on the sums over each period."""
     if groups is not None:
-        expand = components._expand
+        expand = components._counted
         _panel_order(components, expand(_one_way(groups)), expand(time), time.max() + 1)
     scores, present = counted_scores(components)
-    sums = sum_by(scores, np.unique(time[present], return_inverse=True)[1])
+    periods = np.unique(time[present], return_inverse=True)[1]
+    sums, counts = sum_by(scores, periods), count_clusters(components._stages, periods, present)
     if len(sums) < 2:
         raise DataError("time has a single period, but Driscoll-Kraay needs many.")
     meat = lagged_sum(sums, _fixed_weights(kernel, maxlags, len(sums)))
-    matrix = components.sandwich(meat) * _correction(components, use_correction, len(sums))
+    matrix = _sandwich(components, meat, use_correction, counts)
     description = f"Driscoll-Kraay ({kernel}, {maxlags} lags, {len(sums):,} periods)"
-    return Covariance(matrix, description, len(sums) - 1)
+    ways = [Way(sums.T @ sums, len(sums), "period", time)]
+    return Covariance(matrix, description, counts - 1.0, ways=ways)

@@ -33,7 +33,7 @@ def _scales(components: Components) -> Array:
 
 
 def _runs(components: Components, working: bool = False) -> Iterator[_Run]:
-    scales, counts = _scales(components), components._units.counts
+    scales, counts = _scales(components), components._counts
     k = len(scales)
     for units, breads, variances in components._terms.blocks(working):
         leverage = (breads.reshape(-1, k) @ (components._inverse * scales)).reshape(-1, k, k)

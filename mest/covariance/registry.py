@@ -100,7 +100,8 @@ def from_function(
             f"The cov_type function {name} returned a matrix that is not symmetric. The bread "
             "need not be symmetric, so end with components.sandwich(meat)."
         )
-    return check_definite(Covariance(matrix, f"user-written ({name})"), components, repair=False)
+    covariance = Covariance(matrix, f"user-written ({name})", ways=[])
+    return check_definite(covariance, components, repair=False)
 
 
 def check_definite(covariance: Covariance, components: Components, repair: bool) -> Covariance:

@@ -13,6 +13,7 @@ from mest.derivatives.exact import row_jacobians
 from mest.derivatives.numeric import FiniteDifferences, along_directions
 from mest.derivatives.terms import Untraceable
 from mest.exceptions import MestError
+from mest.fitting import probing
 from mest.fitting.bread import Differentiation
 from mest.fitting.evaluation import Evaluation
 from mest.solvers.linear import invert
@@ -39,6 +40,15 @@ class ModelTerms:
 
     def naive_covariance(self) -> Array:
         return self.model._naive_covariance(self.params)
+
+    def constant_equations(self, params: Array) -> Array:
+        return probing.constant_equations(self.model, params)
+
+    def tag_moments(self, params: Array, scales: Array, labels: Array | str | None) -> Array:
+        units = self.model._units
+        labels = np.arange(len(units)) if labels is None else np.asarray(labels)
+        by_row = labels if units.codes is None else labels[units.codes]
+        return probing.tag_moments(self.model, params, scales, by_row)
 
     def blocks(self, working: bool) -> Iterator[tuple[slice, Array, Array | None]]:
         """For runs of units: their breads and, if asked for, the working variances of their psi."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from mest.fitting.estimate import Estimate
+from mest.fitting.gathering import StageRows, stage_rows
 from mest.models.base import EstimatingEquationModel
 
 _SHARED = (
@@ -20,6 +21,9 @@ class Derived(EstimatingEquationModel):
         vars(self).update({name: getattr(inner, name) for name in _SHARED})
         self._inner = inner
         self._derive_multipliers()
+
+    def _stage_rows(self, k: int) -> list[StageRows]:
+        return stage_rows(self._inner, k)
 
     def _describe(self, estimate: Estimate, provider: Any) -> None:
         self._inner._describe(estimate, provider)

@@ -9,6 +9,8 @@ import numpy as np
 from mest._typing import Array
 from mest.data.inputs import check_weights
 from mest.derivatives.traced import combine, value_of
+from mest.exceptions import DataError
+from mest.fitting.gathering import StageRows, row_counts
 from mest.models.regression import FamilyRegression, FamilyResults
 from mest.solvers.linear import invert
 
@@ -75,6 +77,9 @@ class GLM(FamilyRegression):
         if self._trials is not None:
             self._precision = self._trials * (1.0 if self._precision is None else self._precision)
 
+    def _stage_rows(self, k: int) -> list[StageRows]:
+        return [StageRows(slice(0, k), k, None if self._precision is None else self._precision > 0)]
+
     def _score(self, eta: Array) -> tuple[Array, Array]:
         """Each row's psi without its covariates, and the analytic derivative of that in η."""
         if self._gain is None:
@@ -117,8 +122,11 @@ class GLM(FamilyRegression):
         curve = self._response.curve(self._linear_predictor(params))
         squares = (self.endog - curve.mean) ** 2 / curve.variance
         squares = squares if self._precision is None else squares * self._precision
-        n = self.nobs if self.freq_weights is None else self.freq_weights.sum()
-        return float(np.average(squares, weights=self._multiplier) * n / (n - len(params)))
+        counts = row_counts(self, len(params))[:, 0]
+        if (n := counts.sum()) <= len(params):
+            return np.nan
+        weights = self.row_weights * (counts > 0)
+        return float(np.average(squares, weights=weights) * n / (n - len(params)))
 
     def _naive_covariance(self, params: Array) -> Array:
         """φ I⁻¹ with the expected information I; sampling weights make that a sandwich too."""
@@ -126,7 +134,12 @@ class GLM(FamilyRegression):
         inverse = invert((rows * self.row_weights) @ self.exog).matrix
         if self.weights is not None:
             inverse = inverse @ ((rows * self._square_multiplier) @ self.exog) @ inverse
-        return self._scale(params) * inverse
+        if np.isnan(scale := self._scale(params)):
+            raise DataError(
+                "The model has as many parameters as rows, so no residual is left to estimate its "
+                "scale. Drop some terms."
+            )
+        return scale * inverse
 
     def _working_factors(self, params: Array) -> tuple[Array, Array]:
         variances = self._information(params) * (1.0 if self.weights is None else self.weights**2)

@@ -17,6 +17,7 @@ from mest.exceptions import DataError, MestError, check_option
 from mest.fitting import estimate as estimating
 from mest.fitting.estimate import Estimate, Settings
 from mest.fitting.evaluation import psi_table
+from mest.fitting.gathering import StageRows, stage_rows
 from mest.models.base import EstimatingEquationModel
 from mest.models.derived import Derived
 from mest.results.covariances import CovarianceChoice
@@ -47,6 +48,11 @@ class _WithEffects(Derived):
 
     def smooth_psi(self, params: Array) -> Any:
         return self.psi(params)
+
+    def _stage_rows(self, k: int) -> list[StageRows]:
+        """The averages fit nothing, so they share the model's small-sample factor."""
+        *earlier, last = stage_rows(self._inner, len(self._centre))
+        return [*earlier, last._replace(span=slice(last.span.start, k))]
 
     def _anchored(self, params: Array) -> Any:
         inner = self._inner._anchored(params[: len(self._centre)])

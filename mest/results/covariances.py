@@ -11,6 +11,7 @@ import pandas as pd
 from mest._typing import Array
 from mest.covariance import cluster, hac
 from mest.covariance.components import Components
+from mest.covariance.estimability import assess
 from mest.covariance.registry import (
     DEPENDENT_UNITS,
     CovType,
@@ -19,7 +20,7 @@ from mest.covariance.registry import (
     find_estimator,
     from_function,
 )
-from mest.covariance.result import Covariance
+from mest.covariance.result import Covariance, Way
 from mest.data.columns import factorize, snapshot, to_pandas, warn_about_near_duplicates
 from mest.data.times import time_order
 from mest.exceptions import DataError
@@ -57,14 +58,19 @@ class CovarianceChoice:
         estimator, options = self.estimator(model), self.options(model)
         check_unit_count(components.n_units, estimator)
         if callable(self.cov_type):
-            return from_function(self.cov_type, components, options)
-        if estimator not in DEPENDENT_UNITS:
+            covariance = from_function(self.cov_type, components, options)
+        elif estimator not in DEPENDENT_UNITS:
             covariance = estimator(components, **options)
         else:
             repair = options.pop("repair", True)
             dependent = model._dependent_covariance(estimator, components, options, names)
             covariance = check_definite(dependent, components, repair)
         covariance.matrix = (covariance.matrix + covariance.matrix.T) / 2
+        noun = "cluster" if components._units.grouped else "row"
+        units = [Way(components.meat, components.n_units, noun)]
+        ways = units if covariance.ways is None else covariance.ways
+        # The ways hold a label for every unit, which results without data must not keep.
+        covariance.estimability, covariance.ways = assess(components, ways), None
         return covariance
 
 

@@ -7,10 +7,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from mest._typing import Array
-from mest.exceptions import DataError, IdentificationError, did_you_mean, listing
-from mest.solvers.linear import invert, rank, standardised
+from mest.exceptions import DataError, IdentificationError, did_you_mean, listing, warn
+from mest.results import withholding
+from mest.solvers.linear import invert, standardised
 
 if TYPE_CHECKING:
     from mest.results.results import EstimatingEquationResults as Results
@@ -63,31 +65,53 @@ def t_test(results: Results, r_matrix: Any, use_t: bool | None) -> Any:
     return ContrastResults(effect=effect, statistic=statistic, sd=errors, distribution="norm")
 
 
+def _wald_statistic(results: Results, matrix: Array, constants: Array) -> float:
+    """NaN if a row has no standard error."""
+    errors = results._errors_of(matrix, warns=False)
+    if np.isnan(errors).any():
+        return np.nan
+    covariance = withholding.masked(results, matrix @ results._cov @ matrix.T, errors)
+    available = withholding.testable_rank(results, matrix, covariance)
+    if available < len(matrix):
+        raise IdentificationError(
+            f"The hypothesis has {len(matrix)} constraints, but their covariance has rank "
+            f"{available}. Some are redundant, or there are too few units or clusters to test so "
+            "many at once."
+        )
+    correlation, scales = standardised(covariance)
+    distance = (matrix @ results._params - constants) / scales
+    return float(distance @ invert(correlation).matrix @ distance)
+
+
+def _as_f(results: Results, matrix: Array, statistic: float) -> tuple[float, float]:
+    """F and its denominator degrees of freedom; NaN if too few are left for so many rows."""
+    q, joint_df = len(matrix), results._covariance.joint_df
+    if np.isnan(statistic):
+        return np.nan, np.nan
+    if joint_df is None or q == 1:
+        return statistic / q, float(results._df_of(matrix).min())
+    # Hotelling's T², for a covariance that is nearly Wishart (Pustejovsky and Tipton 2018).
+    wishart = joint_df(results._fitted_contrasts(matrix))
+    df = wishart - q + 1
+    return (statistic * df / (wishart * q), df) if df > 0 else (np.nan, np.nan)
+
+
 def wald_test(results: Results, r_matrix: Any, use_f: bool | None) -> Any:
     from statsmodels.stats.contrast import ContrastResults
 
     matrix, constants = parse_constraints(r_matrix, results._names)
-    covariance = matrix @ results._cov @ matrix.T
-    q = len(matrix)
-    # A variance that is only rounding error would otherwise be scaled up to one.
-    vanishing = (
-        np.diagonal(covariance) <= 1e-14 * (np.abs(matrix) @ np.nan_to_num(results._bse)) ** 2
-    )
-    kept = covariance * np.outer(~vanishing, ~vanishing)
-    available = min(rank(kept), results._max_rank)
-    if available < q:
-        raise IdentificationError(
-            f"The hypothesis has {q} constraints, but their covariance has rank {available}. Some "
-            "are redundant, or there are too few units or clusters to test so many at once."
+    statistic, q = _wald_statistic(results, matrix, constants), len(matrix)
+    if np.isnan(statistic):
+        results._errors_of(matrix)  # to warn with the cause
+    if not (results.use_t if use_f is None else use_f):
+        return ContrastResults(statistic=statistic, df_denom=q, distribution="chi2", dist_args=(q,))
+    f, df = _as_f(results, matrix, statistic)
+    if np.isnan(f) and not np.isnan(statistic):
+        warn(
+            f"The units leave no degrees of freedom for a joint test of these {q} constraints, so "
+            "it is NaN. Test them one at a time, with t_test."
         )
-    correlation, scales = standardised(covariance)
-    distance = (matrix @ results._params - constants) / scales
-    statistic = float(distance @ invert(correlation).matrix @ distance)
-    if results.use_t if use_f is None else use_f:
-        return ContrastResults(
-            F=statistic / q, df_num=q, df_denom=float(results._df_of(matrix).min())
-        )
-    return ContrastResults(statistic=statistic, df_denom=q, distribution="chi2", dist_args=(q,))
+    return ContrastResults(F=f, df_num=q, df_denom=df)
 
 
 def wald_test_terms(
@@ -106,9 +130,22 @@ def wald_test_terms(
     tests += list(extra_constraints or ())
     rows = []
     for _, constraint in tests:
-        test = wald_test(results, constraint, None)
-        df = [int(test.df_num), test.df_denom] if results.use_t else [int(test.df_denom)]
-        rows.append([test.statistic, float(test.pvalue), *df])
+        matrix, constants = parse_constraints(constraint, results._names)
+        try:
+            statistic = _wald_statistic(results, matrix, constants)
+        except IdentificationError:
+            statistic = np.nan
+        q = len(matrix)
+        if results.use_t:
+            f, df = _as_f(results, matrix, statistic)
+            rows.append([f, special.fdtrc(q, df, f), q, df])
+        else:
+            rows.append([statistic, special.chdtrc(q, statistic), q])
+    if untested := [name for (name, _), row in zip(tests, rows) if np.isnan(row[0])]:
+        warn(
+            f"The tests of {listing(untested)} are NaN: the data cannot estimate the covariance of "
+            "so many constraints, as with a dummy for each cluster. The other tests stand."
+        )
     columns = ["statistic", "pvalue", "df_constraint", *["df_denom"] * results.use_t]
     table = pd.DataFrame(rows, index=[name for name, _ in tests], columns=columns)
     return WaldTestResults(None, "F" if results.use_t else "chi2", None, table=table)

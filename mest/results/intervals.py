@@ -33,7 +33,7 @@ def critical_values(alpha: float, df: Array) -> Any:
 def pointwise_alpha(covariance: Array, alpha: float, seed: Any) -> float:
     """The level of single intervals that cover together with probability 1 − alpha (sup-t)."""
     check_alpha(alpha)
-    if len(covariance) == 1:
+    if len(covariance) <= 1:
         return alpha
     root, rng = square_root(standardised(covariance)[0]), np.random.default_rng(seed)
     draws = (rng.standard_normal((_DRAWS // 20, len(root))) @ root.T for _ in range(20))

@@ -12,11 +12,12 @@ import numpy as np
 import pandas as pd
 
 from mest._typing import Array
+from mest.covariance import stages
 from mest.covariance.components import Components
 from mest.covariance.registry import CovType
 from mest.exceptions import DataError, MestError
 from mest.fitting.estimate import Estimate
-from mest.results import delta, hypotheses, intervals, saving
+from mest.results import delta, hypotheses, intervals, saving, withholding
 from mest.results.covariances import CovarianceChoice
 from mest.results.named import by_name, position
 from mest.results.plots import Plots
@@ -43,6 +44,8 @@ class EstimatingEquationResults(Plots):
     """
 
     model: Any
+    # Notes on the errors of the reported parameters, which `transform` works out anew.
+    _remarks: Sequence[str] = ()
 
     def __init__(self, model: Model, estimate: Estimate, choice: CovarianceChoice) -> None:
         self.model, self._estimate = model, estimate
@@ -62,25 +65,20 @@ class EstimatingEquationResults(Plots):
         matrix, gradient = self._covariance.matrix, self._gradient
         self._cov = matrix if gradient is None else gradient @ matrix @ gradient.T
         identity = np.eye(len(self._params))
-        self._bse = self._errors_of(identity)
+        self._bse = self._errors_of(identity, warns=False)
         self._df = self._df_of(identity) if self.use_t else np.full(len(identity), np.inf)
+        self._remarks = withholding.review(self)
 
     def _fitted_contrasts(self, contrasts: Array) -> Array:
         return contrasts if self._gradient is None else contrasts @ self._gradient
 
-    def _errors_of(self, contrasts: Array) -> Array:
-        contrasts, matrix = self._fitted_contrasts(contrasts), self._covariance.matrix
-        variances = ((contrasts @ matrix) * contrasts).sum(axis=1)
-        undefined = self._estimate.details.get("on_boundary")
-        if undefined:
-            variances[(contrasts[:, undefined] != 0).any(axis=1)] = np.nan
-        if not (variances < 0).any():
-            return np.sqrt(variances)
-        rounding = 1e-10 * np.square(np.abs(contrasts) @ np.sqrt(np.abs(np.diagonal(matrix))))
-        is_reported = any("semi-definite" in note for note in self._covariance.notes)
-        return np.where(
-            is_reported & (variances < -rounding), np.nan, np.sqrt(np.maximum(variances, 0))
-        )
+    def _errors_of(self, contrasts: Array, warns: bool = True) -> Array:
+        """The standard error of each row, or NaN where there is none."""
+        contrasts = self._fitted_contrasts(contrasts)
+        errors, lost = withholding.errors_of(self, contrasts)
+        if warns and lost.any():
+            withholding.warn_about_contrasts(self, contrasts, lost)
+        return errors
 
     def _df_of(self, contrasts: Array) -> Array:
         """The degrees of freedom of a t test of each row."""
@@ -88,16 +86,17 @@ class EstimatingEquationResults(Plots):
             fitted = self._fitted_contrasts(contrasts)
             parts = [fitted[start : start + 64] for start in range(0, len(fitted), 64)]
             return np.concatenate([self._covariance.contrast_df(part) for part in parts])
-        if self.df_resid < 1:
+        df = self._stage_df
+        if df.min() < 1:
             raise DataError("t inference needs more units than parameters. Use use_t=False.")
-        return np.full(len(contrasts), self.df_resid)
+        return stages.contrast_df(self.components._stages, df, self._fitted_contrasts(contrasts))
 
     @property
-    def _max_rank(self) -> float:
-        if self._covariance.description.startswith("nonrobust"):
-            return np.inf
-        # The units' psi sum to zero, so one of them is redundant.
-        return self.n_units - 1
+    def _stage_df(self) -> Array:
+        parts, grouped = self.components._stages, self.components._units.grouped
+        if self._covariance.df is not None:
+            return np.full(len(parts), self._covariance.df, dtype=float)
+        return np.array([s.n_units - (1 if grouped else s.spent) for s in parts], dtype=float)
 
     def _series(self, values: Array) -> pd.Series:
         return pd.Series(values.copy(), index=_labels(tuple(self._names)).view(), copy=False)
@@ -130,11 +129,12 @@ class EstimatingEquationResults(Plots):
 
     @property
     def df_resid(self) -> float:
-        """Units less parameters, or with groups or clusters their number less one."""
-        if self._covariance.df is not None:
-            return float(self._covariance.df)
-        spent = 1 if self.components._units.grouped else len(self._estimate.params)
-        return float(self.n_units - spent)
+        """Units less parameters, or with groups or clusters their number less one.
+
+        A stack has its target's, or else the least of its models'; `df_inference` has each one's.
+        """
+        df = self._stage_df
+        return float(df[-1] if self.components._stages[-1].follows else df.min())
 
     @property
     def components(self) -> Components:
@@ -143,7 +143,7 @@ class EstimatingEquationResults(Plots):
 
     @property
     def nobs(self) -> int:
-        """The number of rows used, with repeats under `freq_weights`."""
+        """The number of rows used that have any weight, with repeats under `freq_weights`."""
         return self.components.nobs
 
     @property
@@ -153,7 +153,7 @@ class EstimatingEquationResults(Plots):
 
     @property
     def n_units(self) -> int:
-        """The number of independent units."""
+        """The number of independent units that have any weight."""
         return self.components.n_units
 
     @property
@@ -170,9 +170,10 @@ class EstimatingEquationResults(Plots):
         """The covariance matrix: of all estimates, of some columns, or of `r_matrix @ params`."""
         if r_matrix is not None:
             matrix = hypotheses.parse_constraints(r_matrix, self._names)[0]
-            return matrix @ self._cov @ matrix.T
-        defined = np.where(np.isnan(self._bse) & (np.diagonal(self._cov) >= 0), np.nan, 1.0)
-        frame = pd.DataFrame(self._cov * np.outer(defined, defined), self._names, self._names)
+            return withholding.masked(self, matrix @ self._cov @ matrix.T, self._errors_of(matrix))
+        frame = pd.DataFrame(
+            withholding.masked(self, self._cov, self._bse), self._names, self._names
+        )
         chosen = slice(None) if column is None else position(self._names, column)
         return frame.iloc[chosen, chosen]
 
@@ -188,7 +189,8 @@ class EstimatingEquationResults(Plots):
         The critical value is simulated, so pass `seed` to reproduce it exactly.
         """
         chosen = self._positions(names)
-        level = intervals.pointwise_alpha(self._cov[np.ix_(chosen, chosen)], alpha, seed)
+        random = [j for j in chosen if self._bse[j] > 0]
+        level = intervals.pointwise_alpha(self._cov[np.ix_(random, random)], alpha, seed)
         return self.conf_int(level).iloc[chosen]
 
     def _positions(self, names: Any) -> list[int]:
@@ -343,7 +345,7 @@ class EstimatingEquationResults(Plots):
             linear, slopes = delta.linearise(
                 partial(predictor, which="linear"), self._params, scales
             )
-            link_scale = (linear, self._errors_of(slopes), inverse)
+            link_scale = (linear, self._errors_of(slopes, warns=False), inverse)
         df = self._df_of(np.nan_to_num(gradient)) if self.use_t else np.full(1, np.inf)
         return PredictionResults(mean, self._errors_of(gradient), df, index, link_scale)
 
@@ -366,7 +368,7 @@ class EstimatingEquationResults(Plots):
         """The coefficient table."""
         letter, bounds = "t" if self.use_t else "z", self.conf_int(alpha)
         columns = {"coef": self._params, "std err": self._bse, letter: self.tvalues}
-        if self.use_t and self._covariance.contrast_df is not None:
+        if self.use_t and (self._covariance.contrast_df or (self._df != self.df_resid).any()):
             columns["df"] = self._df
         columns[f"P>|{letter}|"] = self.pvalues
         columns[f"[{alpha / 2:g}"], columns[f"{1 - alpha / 2:g}]"] = bounds[0], bounds[1]
@@ -404,7 +406,7 @@ class EstimatingEquationResults(Plots):
             facts.append(
                 (f"Hansen's J ({test.df} df)", f"{test.statistic:.3f} (p {p_value(test.pvalue)})")
             )
-        notes = [*self._estimate.notes, *self._covariance.notes]
+        notes = [*self._estimate.notes, *self._remarks, *self._covariance.notes]
         if details.get("transformed"):
             notes.insert(0, "These are functions of the fitted parameters, by the delta method.")
         title = title or details["title"]

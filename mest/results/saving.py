@@ -22,8 +22,10 @@ import pandas as pd
 
 from mest._typing import Array
 from mest.covariance.components import Components, NoTerms, UnitSummary
+from mest.covariance.estimability import Estimability, Root, Solitary
 from mest.covariance.registry import find_estimator
 from mest.covariance.result import Covariance
+from mest.covariance.stages import Stage
 from mest.data.rows import Rows
 from mest.data.units import Units
 from mest.exceptions import DataError, MestError
@@ -119,6 +121,17 @@ def _cov_type_name(results: Results) -> str:
     )
 
 
+def _plain_estimability(found: Estimability | None) -> tuple[Any, ...] | None:
+    return None if found is None else (*found[:-1], [tuple(way) for way in found.solitary])
+
+
+def _rebuild_estimability(plain: tuple[Any, ...] | None) -> Estimability | None:
+    if plain is None:
+        return None
+    noise, constant, loadings, solitary = plain
+    return Estimability(noise, constant, loadings, tuple(Solitary(*way) for way in solitary))
+
+
 def saved_state(results: Results) -> dict[str, Any]:
     estimate, covariance, model = results._estimate, results._covariance, results.model
     components = estimate.components
@@ -171,6 +184,14 @@ def saved_state(results: Results) -> dict[str, Any]:
         ),
         "endog_names": model.endog_names,
         "why_not": why_not,
+        # Files from early releases lack the rest.
+        "present": components._present,
+        "stages": [tuple(stage) for stage in components._stages],
+        "root": None if components._root is None else tuple(components._root),
+        "probed": components._probed,
+        "estimability": _plain_estimability(covariance.estimability),
+        "benchmark": covariance.benchmark,
+        "remarks": list(results._remarks),
     }
     try:
         plain = _dumps(inference)
@@ -198,6 +219,7 @@ def restore(state: dict[str, Any]) -> Results:
         labels = pd.RangeIndex(0) if units.labels is None else units.labels
         model = LostModel(why_not, saved, rows, Units(labels, saved["row_codes"], units.counts))
         terms, solved, has_own_df = NoTerms(f"the model is missing because {why_not}."), None, False
+    root = saved.get("root") or (saved["params"], 0 * saved["params"], saved["meat"].diagonal())
     components = Components(
         saved["bread"],
         saved["meat"],
@@ -206,7 +228,11 @@ def restore(state: dict[str, Any]) -> Results:
         units=units,
         terms=terms,
         scores=saved["scores"],
+        present=saved.get("present"),
+        stages=[Stage(*stage) for stage in saved.get("stages", ())],
+        root=Root(*root),
     )
+    components._probed = saved.get("probed", {})
     facts = {
         name: saved[name]
         for name in ("derivative", "converged", "n_dropped", "iterations", "notes", "details")
@@ -217,7 +243,15 @@ def restore(state: dict[str, Any]) -> Results:
         saved["params"], saved["names"], components, solved=solved, **facts
     )
     matrix, description, df, notes = saved["covariance"]
-    results._covariance = Covariance(matrix, description, df, notes=notes)
+    results._covariance = Covariance(
+        matrix,
+        description,
+        df,
+        notes=notes,
+        estimability=_rebuild_estimability(saved.get("estimability")),
+        benchmark=saved.get("benchmark"),
+    )
+    results._remarks = saved.get("remarks", ())
     results.cov_type, results.cov_kwds = saved["cov_type"], saved["cov_kwds"]
     results.use_t, results._asked_t = saved["use_t"]
     results._params, results._names, results._gradient, results._cov, results._bse, results._df = (
@@ -318,8 +352,16 @@ def remove_data(results: Results) -> None:
     units = UnitSummary(old.n_units, old._units.grouped)
     terms = NoTerms("the data were removed.")
     components = Components(
-        old.bread, old.meat, old._inverse, nobs=old.nobs, units=units, terms=terms
+        old.bread,
+        old.meat,
+        old._inverse,
+        nobs=old.nobs,
+        units=units,
+        terms=terms,
+        stages=[stage._replace(present=None) for stage in old._stages],
+        root=old._root,
     )
+    components._probed = dict(old._probed)
     details = {name: value for name, value in estimate.details.items() if name != "rows"}
     results._estimate = replace(estimate, components=components, solved=None, details=details)
     results.model = results.model._without_data()

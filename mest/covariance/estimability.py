@@ -1,0 +1,175 @@
+"""Which contrasts have a variance that the data can estimate.
+
+A sandwich measures how ψ differs between units. Where a combination of the equations involves
+one unit alone, or fits every unit exactly, the root sets it to zero in all of them, and what is
+left of its variance is rounding error.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+
+from mest._typing import Array
+
+if TYPE_CHECKING:
+    from mest.covariance.components import Components
+    from mest.covariance.result import Way
+
+_EPS = float(np.finfo(float).eps)
+# The share of a variance that is lost when the terms of a sandwich cancel.
+_CANCELLED = 4e-15
+# Steps along all the parameters at once, with no pattern that a design could share.
+_GOLDEN = (np.sqrt(5) - 1) / 2
+
+
+class Root(NamedTuple):
+    """The parameters, and the sums over rows of psi and of its squares there."""
+
+    params: Array
+    total: Array
+    squares: Array
+
+
+class Solitary(NamedTuple):
+    """A basis of the combinations of equations, split by whether they involve one cluster alone.
+
+    `contrasts @ own` and `contrasts @ shared` are a contrast's coordinates in the two parts.
+    """
+
+    own: Array
+    shared: Array
+    equations: Array
+    noun: str
+    n_clusters: int
+
+
+class Estimability(NamedTuple):
+    """Plain arrays that judge any contrast of the fitted parameters.
+
+    Attributes:
+        noise: `contrasts @ noise` has the length of the rounding error in a standard error.
+        constant: A mask of the equations that hold no data, such as the last one of `Ratio`.
+        loadings: `contrasts @ loadings` are the sizes of a contrast's parts in each equation.
+    """
+
+    noise: Array
+    constant: Array | None = None
+    loadings: Array | None = None
+    solitary: tuple[Solitary, ...] = ()
+
+    def is_fixed(self, contrasts: Array) -> Array:
+        """Rows that do not depend on the data at all, and so truly have no variance."""
+        if self.constant is None or self.loadings is None:
+            return np.count_nonzero(contrasts, axis=1) == 0
+        parts = np.abs(contrasts @ self.loadings)
+        return parts @ ~self.constant <= 1e-13 * (parts @ self.constant)
+
+    def resting_on(self, contrasts: Array) -> list[tuple[Solitary, Array]]:
+        """For each way of clustering, the rows that only single clusters inform."""
+        return [
+            (way, _squares(contrasts @ way.shared) < 1e-12 * _squares(contrasts @ way.own))
+            for way in self.solitary
+        ]
+
+    def is_lost(self, contrasts: Array, variances: Array) -> Array:
+        """Rows whose variance the data cannot estimate."""
+        lost = np.abs(variances) <= _squares(contrasts @ self.noise)
+        for _, resting in self.resting_on(contrasts):
+            lost |= resting
+        return lost & ~self.is_fixed(contrasts) if lost.any() else lost
+
+
+def _squares(rows: Array) -> Array:
+    return (rows * rows).sum(axis=1)
+
+
+def assess(components: Components, ways: Sequence[Way]) -> Estimability | None:
+    """Judge a fit whose covariance sums psi over `ways`. Only a suspect one is evaluated again."""
+    root, inverse = components._root, components._inverse
+    if root is None:
+        return None
+    spread = np.sqrt(np.maximum(components.meat.diagonal(), root.squares))
+    terms = np.abs(components.bread).dot(np.abs(root.params))
+    rounding = _EPS * max(2.0, 200 / components.nobs**0.5) * terms
+    # Zero on every row, but for rounding or for the solver's last step.
+    exact = spread <= np.maximum(rounding, np.minimum(3 * np.abs(root.total), 1e-10 * terms))
+    floor = _CANCELLED**0.5 * spread
+    constant = loadings = None
+    if exact.any():
+        floor = np.where(exact, 3 * np.maximum(spread, rounding), floor)
+        nearby, sizes = _nearby(components, root, spread, exact)
+        constant = components._constant_equations(nearby, exact)
+        floor[constant] = 0.0
+        loadings = inverse * sizes
+    varying = np.ones(len(spread), dtype=bool) if constant is None else ~constant
+    solitary = []
+    for way in ways:
+        if exact[varying].any() or _is_suspect(way.meat, root.total, spread, varying):
+            nearby, sizes = _nearby(components, root, spread, exact)
+            found = _solitary(components, way, nearby, varying / sizes, floor)
+            solitary += [] if found is None else [found]
+    return Estimability(inverse * floor, constant, loadings, tuple(solitary))
+
+
+def _is_suspect(meat: Array, total: Array, spread: Array, varying: Array) -> bool:
+    """Whether, in some direction, the clusters' sums are no larger than their total."""
+    if not varying.all():
+        meat, total, spread = meat[np.ix_(varying, varying)], total[varying], spread[varying]
+    excess = (meat - 2 * total[:, None] * total) / (spread[:, None] * spread)
+    excess.flat[:: len(excess) + 1] -= 1e-10
+    return len(excess) > 0 and lapack.dpotrf(excess)[1] != 0
+
+
+def _nearby(components: Components, root: Root, spread: Array, exact: Array) -> tuple[Array, Array]:
+    """Parameters a little off the root, and the size of each equation there."""
+    slopes, k = np.abs(components.bread), len(spread)
+    sensitivity = (slopes / np.where(exact, np.inf, spread)[:, None]).max(axis=0)
+    steps = np.maximum(
+        0.1 / np.sqrt(k) / np.where(sensitivity > 0, sensitivity, np.inf),
+        1e-8 * np.abs(root.params),
+    )
+    steps = np.where(steps > 0, steps, 1e-8) * (0.5 + np.arange(1, k + 1) * _GOLDEN % 1)
+    return root.params + steps, spread + slopes @ steps
+
+
+def _solitary(
+    components: Components, way: Way, nearby: Array, scales: Array, floor: Array
+) -> Solitary | None:
+    """Find the combinations of equations that are zero outside one cluster.
+
+    Each cluster draws two random tags. Weighting the rows by the square of such a combination,
+    the tags have no variance, so it is an eigenvector of the first tag's moments.
+    """
+    moments = components._tag_moments(nearby, scales, way.labels)
+    if moments is None or not moments[0].trace() > 0 or components._root is None:
+        return None
+    lengths = np.sqrt(moments[0].diagonal())
+    units = (lengths > 0) / np.where(lengths > 0, lengths, 1.0)
+    plain, first, second, squares = moments * np.outer(units, units)
+    values, vectors = np.linalg.eigh(plain)
+    kept = values > 1e-13 * values[-1]
+    whiten = vectors[:, kept] / np.sqrt(values[kept])
+    basis = whiten @ np.linalg.eigh(whiten.T @ first @ whiten)[1]
+
+    def form(matrix: Array, columns: Array) -> Array:
+        return ((matrix @ columns) * columns).sum(axis=0)
+
+    variance = form(squares, basis) - form(first, basis) ** 2 - form(second, basis) ** 2
+    combinations = basis * (units * scales)[:, None]
+    # With few rows, chance alone can confine a combination to one cluster, but not at the root too.
+    total = components._root.total @ combinations
+    excess = np.abs(form(way.meat, combinations) - total**2)
+    own = (np.abs(variance) < 1e-7) & (
+        excess <= 1e-6 * total**2 + 100 * _squares(combinations.T * floor)
+    )
+    if not own.any():
+        return None
+    to_scaled = components._inverse * (lengths / np.where(scales > 0, scales, np.inf))
+    coordinates = to_scaled @ plain @ basis
+    sizes = np.abs(basis[:, own])
+    equations = (sizes > 1e-5 * sizes.max(axis=0)).any(axis=1)
+    return Solitary(coordinates[:, own], coordinates[:, ~own], equations, way.noun, way.n_clusters)

@@ -1,0 +1,119 @@
+"""Gather the components at a root, counting only the rows and units that have weight."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from mest._typing import Array
+from mest.covariance.components import Components, UnitTerms
+from mest.covariance.estimability import Root
+from mest.covariance.stages import Stage
+from mest.solvers.linear import standard_deviations
+
+if TYPE_CHECKING:
+    from mest.fitting.equations import Point
+    from mest.models.base import EstimatingEquationModel as Model
+
+
+class StageRows(NamedTuple):
+    """Equations that are solved together, and a mask of the rows that have any weight in them.
+
+    A model with several stages, or with weights of its own kind, lists them in `_stage_rows(k)`,
+    each after those that it `follows`.
+    """
+
+    span: slice
+    n_params: int
+    rows: Array | None = None
+    follows: bool = False
+
+
+def stage_rows(model: Model, k: int) -> list[StageRows]:
+    declared = getattr(model, "_stage_rows", None)
+    stages = [StageRows(slice(0, k), k)] if declared is None else declared(k)
+    if model._multiplier is None or (weighted := model._multiplier > 0).all():
+        return stages
+    return [s._replace(rows=weighted if s.rows is None else s.rows & weighted) for s in stages]
+
+
+def _union(masks: Sequence[Array | None]) -> Array | None:
+    given = [mask for mask in masks if mask is not None]
+    return functools.reduce(np.logical_or, given) if len(given) == len(masks) else None
+
+
+def row_presence(model: Model, k: int) -> Array | None:
+    """A mask of the rows that have weight in any equation, or None for all."""
+    return _union([stage.rows for stage in stage_rows(model, k)])
+
+
+def row_counts(model: Model, k: int) -> Array:
+    """How often each row counts in the whole fit and then in each stage, (nobs, 1 + stages)."""
+    masks = [stage.rows for stage in stage_rows(model, k)]
+    counts = np.ones(model.nobs) if model.freq_weights is None else model.freq_weights
+    return np.column_stack([counts if m is None else counts * m for m in (_union(masks), *masks)])
+
+
+def _tally(model: Model, rows: Array | None) -> tuple[int, int, Array | None]:
+    """The numbers of rows and of units under a mask of rows, and the mask of those units."""
+    units, counts = model._units, model.freq_weights
+    if rows is None or rows.all():
+        return model.nobs if counts is None else int(counts.sum()), units.count, None
+    nobs = int(np.count_nonzero(rows) if counts is None else counts @ rows)
+    if units.codes is None:
+        return nobs, nobs, rows
+    present = np.bincount(units.codes, rows, len(units)) > 0
+    return nobs, int(present.sum()), present
+
+
+def _spent(stages: list[StageRows], bread: Array, errors: Array) -> list[int]:
+    """A stage pays for its own parameters, or for those that it builds on if they are more."""
+    moves = np.abs(bread) * errors
+    felt = moves > 1e-7 * moves.sum(axis=1, keepdims=True)
+    sources: list[set[int]] = []
+    for i, stage in enumerate(stages):
+        used = [j for j in range(i) if stage.follows and felt[stage.span, stages[j].span].any()]
+        sources.append(set(used).union(*(sources[j] for j in used)))
+    return [
+        max(stage.n_params, sum(stages[j].n_params for j in earlier))
+        for stage, earlier in zip(stages, sources)
+    ]
+
+
+def gather(point: Point, bread: Array, inverse: Array, terms: UnitTerms) -> Components:
+    """The components at a point, given the bread and its inverse."""
+    provider, params = point.provider, point.params
+    meat, scores = provider.meat(params, point.sums)
+    units, declared = provider.unit_summary(), stage_rows(provider.model, len(params))
+    if provider.holds_rows:
+        tallies = [_tally(provider.model, stage.rows) for stage in declared]
+        whole = tallies[0]
+        if len(declared) > 1:
+            whole = _tally(provider.model, _union([stage.rows for stage in declared]))
+    else:
+        counts = getattr(provider, "tally", [[provider.nobs, units.n_units]] * (1 + len(declared)))
+        tallies = [(int(nobs), int(n_units), None) for nobs, n_units in counts]
+        whole = tallies.pop(0)
+    spent = [declared[0].n_params]
+    if len(declared) > 1:
+        errors = standard_deviations(inverse @ meat @ inverse.T)
+        spent = _spent(declared, bread, errors + 1e-8 * np.abs(params))
+    stages = [
+        Stage(stage.span, k, *tally, stage.follows)
+        for stage, k, tally in zip(declared, spent, tallies)
+    ]
+    return Components(
+        bread,
+        meat,
+        inverse,
+        nobs=whole[0],
+        units=units._replace(n_units=whole[1]),
+        terms=provider.unit_terms(terms),
+        scores=scores,
+        present=whole[2],
+        stages=stages,
+        root=Root(params, point.total, point.sums.squares),
+    )

@@ -1,0 +1,178 @@
+"""Standard errors that are withheld or in doubt, and the words for why."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from mest._typing import Array
+from mest.covariance.estimability import Solitary
+from mest.exceptions import MestError, listing, warn
+from mest.solvers.linear import rank, standardised
+
+if TYPE_CHECKING:
+    from mest.results.results import EstimatingEquationResults as Results
+
+# The ratio of two small-sample corrections' errors beyond which one of them has gone wrong.
+_FAR = 1.5
+
+
+def _variances(contrasts: Array, matrix: Array) -> Array:
+    return (contrasts.dot(matrix) * contrasts).sum(axis=1)
+
+
+def _model_parts(results: Results, contrasts: Array) -> Array:
+    """Contrasts without the share of their variance that comes from sampling the covariates."""
+    through = results._estimate.details.get("through_model")
+    return contrasts if through is None else contrasts @ through
+
+
+def _is_indefinite(results: Results) -> bool:
+    return any("not repaired" in note for note in results._covariance.notes)
+
+
+def errors_of(results: Results, contrasts: Array) -> tuple[Array, Array]:
+    """The errors of contrasts of the fitted parameters, and which the data cannot estimate."""
+    covariance, details = results._covariance, results._estimate.details
+    matrix, judge = covariance.matrix, covariance.estimability
+    variances, lost = _variances(contrasts, matrix), np.zeros(len(contrasts), dtype=bool)
+    if judge is not None:
+        lost = judge.is_lost(contrasts, variances)
+        if "through_model" in details:
+            inner = _model_parts(results, contrasts)
+            lost |= judge.is_lost(inner, _variances(inner, matrix))
+        if judge.constant is not None:
+            variances[judge.is_fixed(contrasts)] = 0.0
+        variances[lost] = np.nan
+    if undefined := details.get("on_boundary"):
+        on_boundary = (contrasts[:, undefined] != 0).any(axis=1)
+        variances[on_boundary], lost[on_boundary] = np.nan, False
+    if not (variances < 0).any():
+        return np.sqrt(variances), lost
+    # Unless the matrix is known to be indefinite, only rounding error makes a variance negative.
+    if not _is_indefinite(results):
+        lost |= variances < 0
+    return np.sqrt(np.where(variances < 0, np.nan, variances)), lost
+
+
+def masked(results: Results, covariance: Array, errors: Array) -> Array:
+    """NaN for what has no error, but for a negative variance, which the user asked to see."""
+    is_negative = (covariance.diagonal() < 0) & _is_indefinite(results)
+    factors = np.where(np.isnan(errors) & ~is_negative, np.nan, errors != 0)
+    return covariance * np.outer(factors, factors)
+
+
+def testable_rank(results: Results, matrix: Array, covariance: Array) -> int:
+    """How many independent combinations of the rows have a variance that the data estimate."""
+    # A variance that is only rounding error would otherwise be scaled up to one.
+    random = covariance.diagonal() > 1e-14 * (np.abs(matrix) @ np.nan_to_num(results._bse)) ** 2
+    covariance = covariance * np.outer(random, random)
+    available = rank(covariance)
+    if not results._covariance.description.startswith("nonrobust"):
+        # The units' psi sum to zero, so one of them is redundant.
+        available = min(available, results.n_units - 1)
+    if available < len(matrix) or len(matrix) == 1:
+        return available
+    correlation, scales = standardised(covariance)
+    combinations = np.linalg.eigh(correlation)[1].T / scales
+    errors = errors_of(results, results._fitted_contrasts(combinations @ matrix))[0]
+    return int((errors > 0).sum())
+
+
+def _has_model_based_errors(results: Results, contrasts: Array) -> bool:
+    judge = results._covariance.estimability
+    try:
+        with np.errstate(all="ignore"):
+            variances = _variances(contrasts, results.components._terms.naive_covariance())
+    except MestError:
+        return False
+    return judge is not None and bool((variances > np.square(contrasts @ judge.noise).sum(1)).all())
+
+
+def _cause(results: Results, contrasts: Array) -> str:
+    judge = results._covariance.estimability
+    resting = [] if judge is None else judge.resting_on(_model_parts(results, contrasts))
+    noun = next((way.noun for way, rows in resting if rows.any()), None)
+    if noun is None:
+        cause = (
+            "The model fits the rows concerned exactly, or their sums cancel in every unit, which "
+            "leaves only rounding error. Check that the outcome varies there, or drop some terms."
+        )
+    else:
+        example = "in a saturated table" if noun == "row" else f"with a dummy for a {noun}"
+        cause = (
+            f"They rest on single {noun}s that the model fits exactly, as {example}, so no "
+            f"variation between {noun}s is left to measure. Drop or pool the terms that single "
+            f"them out."
+        )
+    if _has_model_based_errors(results, contrasts):
+        cause += (
+            " If the rows are independent and vary as the model says, use cov_type='nonrobust'."
+        )
+    return cause
+
+
+def warn_about_contrasts(results: Results, contrasts: Array, lost: Array) -> None:
+    warn(
+        f"The data cannot estimate the variance of {lost.sum():,} of the {len(lost):,} contrasts "
+        f"or predictions, so their errors are NaN. {_cause(results, contrasts[lost])}"
+    )
+
+
+def _understated(results: Results, way: Solitary, contrasts: Array) -> list[str]:
+    """A note on the reported parameters whose errors leave out some cluster's own noise."""
+    inner = np.abs(_model_parts(results, contrasts)) * np.sqrt(
+        np.abs(results._covariance.matrix.diagonal())
+    )
+    touched = (inner @ way.equations > 1e-6 * inner.sum(axis=1)) & (results._bse > 0)
+    if not touched.any():
+        return []
+    note = (
+        f"The standard errors of {listing(np.array(results._names)[touched], 4)} are too small: "
+        f"they leave out the noise of a {way.noun} that is fitted exactly, as by its own dummy. Do "
+        "not test those parameters."
+    )
+    # Fixed effects for all the clusters are a nuisance that nobody reads. A few such terms under
+    # a leverage correction may be the point of the analysis, as with one treated cluster.
+    is_corrected = results._covariance.description.startswith(("HC2", "HC3"))
+    if is_corrected and way.own.shape[1] % way.n_clusters:
+        warn(note)
+    return [note]
+
+
+def _far_from_benchmark(results: Results, contrasts: Array) -> list[str]:
+    benchmark = results._covariance.benchmark
+    if benchmark is None:
+        return []
+    with np.errstate(all="ignore"):
+        ratios = results._bse / np.sqrt(_variances(contrasts, benchmark))
+        distances = np.where(results._bse > 0, np.nan_to_num(np.abs(np.log(ratios))), 0.0)
+    if distances.max() <= np.log(_FAR):
+        return []
+    far = np.array(results._names)[distances > np.log(_FAR)]
+    note = (
+        f"Fay and Graubard's standard errors of {listing(far, 4)} are far from HC2's, by a factor "
+        f"of as much as {ratios[distances.argmax()]:.3g}. Their correction depends on how the "
+        "covariates are centred, and HC2 does not. Use cov_type='HC2' with use_t=True."
+    )
+    warn(note)
+    return [note]
+
+
+def review(results: Results) -> list[str]:
+    """Notes on the errors of the reported parameters. The grave ones are warnings too."""
+    covariance, has_gaps = results._covariance, np.isnan(results._bse).any()
+    solitary = () if covariance.estimability is None else covariance.estimability.solitary
+    if not (has_gaps or solitary or covariance.benchmark is not None):
+        return []
+    contrasts, notes = results._fitted_contrasts(np.eye(len(results._names))), []
+    if has_gaps and (lost := errors_of(results, contrasts)[1]).any():
+        notes.append(
+            f"The data cannot estimate the variance of {listing(np.array(results._names)[lost], 4)}"
+            f", so the standard errors are NaN. {_cause(results, contrasts[lost])}"
+        )
+        warn(notes[-1])
+    for way in solitary:
+        notes += _understated(results, way, contrasts)
+    return notes + _far_from_benchmark(results, contrasts)
