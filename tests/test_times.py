@@ -30,6 +30,7 @@ IN_ORDER = {
     "seasons": [f"{year}-{(year + 1) % 100:02}" for year in range(1990, 2020)],
     "counted": [f"Week {week}" for week in range(-4, 26)],
     "dates": DAYS.date,
+    "month ends": MONTHS - pd.Timedelta(days=1),
     "clock": HOURS.time,
     "periods": MONTHS.to_period("M"),
     "zoned": DAYS.tz_localize("Asia/Tokyo"),

@@ -86,11 +86,15 @@ def _ranks(distinct: pd.Index, what: str) -> Array:
     raise DataError(f"{what} holds text such as {texts[0]!r}, whose order is unclear. {advice}")
 
 
+def _are_months_apart(dates: pd.DatetimeIndex) -> bool:
+    return len(set(dates.time)) == 1 and bool(dates.day.nunique() == 1 or dates.is_month_end.all())
+
+
 def elapsed(times: pd.Index, what: str) -> Array:
     """The distinct times of `time_order` as numbers.
 
-    Dates count the longest step that divides their gaps, and labels with only an order count
-    places.
+    Dates count the longest step that divides their gaps, in months if they are whole months
+    apart. Labels with only an order count places.
     """
     values: Any = times.tolist()
     if isinstance(values[0], str):
@@ -102,6 +106,9 @@ def elapsed(times: pd.Index, what: str) -> Array:
             )
         if readings and readings[0].is_monotonic_increasing:
             values = readings[0].tolist()
+    if isinstance(values[0], datetime.date) and _are_months_apart(pd.DatetimeIndex(values)):
+        months = np.array([12 * value.year + value.month for value in values])
+        return (months - months[0]) // max(np.gcd.reduce(months - months[0]), 1)
     if isinstance(values[0], pd.Period):
         return np.array([value.ordinal - values[0].ordinal for value in values])
     if isinstance(values[0], datetime.time):

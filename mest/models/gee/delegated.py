@@ -2,113 +2,228 @@
 
 from __future__ import annotations
 
+import contextlib
 import copy
 import warnings
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from mest._typing import Array
+from mest.exceptions import DataError, listing, warn
+from mest.models.gee import supplied
 from mest.models.gee.clusters import Clusters
 from mest.models.gee.structures import State, Structure, not_positive_definite
 
-
-def detached(cov_struct: Any) -> Any:
-    """A deep copy that leaves behind whichever model the structure was last used in."""
-    attached = getattr(cov_struct, "model", None)
-    struct = copy.deepcopy(cov_struct, {} if attached is None else {id(attached): None})
-    # The default distance of Autoregressive is a local function, which could not be saved.
-    if getattr(getattr(struct, "dist_func", None), "__qualname__", "").startswith(
-        "Autoregressive."
-    ):
-        struct.dist_func = _distance
-    if getattr(struct, "designx", None) is not None:  # distances within the last model's clusters
-        struct.designx = None
-    return struct
-
-
-def _distance(first: Array, second: Array) -> float:
-    return np.abs(first - second).sum()
+_distance = supplied.absolute_distance  # saved files name it here
 
 
 class Delegated(Structure):
-    """`CovStruct` methods read a statsmodels GEE, so one is built to hold the sorted data."""
+    """`CovStruct` methods read a statsmodels GEE, so one is built to hold the data.
 
-    def __init__(self, clusters: Clusters, cov_struct: Any, arrays: dict[str, Any]) -> None:
+    It has the rows in the model's order under their own group labels, so whatever the structure
+    holds by row or by group lines up as it would in statsmodels.
+
+    Args:
+        arrays: The host's arguments, in cluster order.
+        is_updated: False to leave the structure as it was initialised.
+    """
+
+    _is_updated = True
+    _initial: dict[str, Any] | None = None
+
+    def __init__(
+        self, clusters: Clusters, cov_struct: Any, arrays: dict[str, Any], is_updated: bool
+    ) -> None:
         super().__init__(clusters)
-        self._template, self._arrays = cov_struct, arrays
+        self._template, self._arrays, self._is_updated = cov_struct, arrays, is_updated
         self._host: Any = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_host": None}
+        return {**vars(self), "_host": None, "_initial": None, "_parts": None}
+
+    def _group_labels(self) -> tuple[Array, Array]:
+        """The host's label for each cluster, and the clusters in the host's order."""
+        labels = self.clusters.labels
+        if labels.inferred_type not in ("integer", "floating", "string", "boolean"):
+            return np.arange(len(labels)), np.arange(len(labels))
+        return labels.to_numpy(), np.argsort(labels.to_numpy())
+
+    def _build_host(self) -> Any:
+        from statsmodels.genmod.generalized_estimating_equations import GEE
+
+        clusters, struct = self.clusters, supplied.detached(self._template)
+        order = np.arange(clusters.n_rows) if clusters.order is None else clusters.order
+        unsort = np.argsort(order, kind="stable")
+        arrays = {k: v[unsort] if np.ndim(v) else v for k, v in self._arrays.items()}
+        host = GEE(groups=clusters.codes[unsort], **arrays)
+        labels, sequence = self._group_labels()
+        ends = clusters.starts + clusters.sizes
+        self._parts = [slice(clusters.starts[i], ends[i]) for i in sequence]
+        places = np.argsort(unsort)
+        host.groups, host.group_labels = labels[host.groups], labels[sequence]
+        host.group_indices = {g: places[part] for g, part in zip(host.group_labels, self._parts)}
+        for name in ("endog", "exog", "weights", "time", "offset"):
+            if arrays[name] is not None:
+                setattr(host, f"{name}_li", host.cluster_list(getattr(host, name)))
+        if arrays["time"] is None:
+            host.time_li = [host.time_li[i] for i in sequence]
+        if not np.array_equal(order[unsort], np.arange(clusters.n_rows)):
+            struct = supplied.on_rows(struct, order[unsort], clusters.n_rows)
+        if supplied.is_a(struct, "Equivalence"):
+            _line_up_classes(struct, host, clusters.labels[sequence])
+        host.cov_struct, host.scaletype = struct, None
+        struct.initialize(host)
+        if host.weights is not None and (
+            supplied.is_a(struct, "Exchangeable") or supplied.is_a(struct, "Unstructured")
+        ):
+            # These take weights[i] for the weight of cluster i, though it is that of row i.
+            host.weights = (clusters.sum(self._arrays["weights"]) / clusters.sizes)[sequence]
+        self._initial = dict(vars(struct))
+        return host
 
     def _prepared(self, state: State) -> Any:
         if self._host is None:
-            from statsmodels.genmod.cov_struct import Exchangeable, Unstructured
-            from statsmodels.genmod.generalized_estimating_equations import GEE
-
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
-                self._host = GEE(
-                    groups=self.clusters.codes, cov_struct=detached(self._template), **self._arrays
-                )
-            self._host.scaletype = None
-            if self._host.weights is not None and isinstance(
-                self._template, Exchangeable | Unstructured
-            ):
-                # These take weights[i] for the weight of cluster i, though it is that of row i.
-                self._host.weights = (
-                    self.clusters.sum(self._arrays["weights"]) / self.clusters.sizes
-                )
+                self._host = self._build_host()
         self._host.ddof_scale = state.ddof
         self._host.update_cached_means(state.params)
         return self._host.cov_struct
 
     def check(self, dep_params: Any) -> Any:
-        return copy.deepcopy(dep_params)
+        if not supplied.is_a(self._template, "Nested"):
+            return _plain_copy(dep_params)
+        components = np.array(dep_params, dtype=float).ravel()
+        count = self._arrays["dep_data"].shape[1] + 1
+        if len(components) != count:
+            raise DataError(
+                f"dep_params must hold {count} variance components: that of the groups, then one "
+                "for each column of dep_data."
+            )
+        return components
+
+    def hold(self, dep_params: Any, state: State) -> Any:
+        if supplied.is_a(self._template, "Nested"):
+            self._prepared(state).update(state.params)  # for the total variance
+        return dep_params
 
     def estimate(self, state: State) -> Any:
         # Some updates start from the last one, so repeat until the answer depends on params alone.
         struct = self._prepared(state)
-        for _ in range(30):
+        for _ in range(30 if self._is_updated else 0):
             before = copy.deepcopy(struct.dep_params)
             struct.update(state.params)
             if _same(before, struct.dep_params):
                 break
-        return copy.deepcopy(struct.dep_params)
+        return _plain_copy(struct.dep_params)
 
     def _holding(self, dep_params: Any, state: State) -> Any:
         struct = self._prepared(state)
         if not _same(dep_params, struct.dep_params, 0.0):
-            struct.update(state.params)  # sets whatever else the structure derives from the data
+            is_nested = supplied.is_a(struct, "Nested")
+            # An update sets whatever else the structure derives from the data.
+            if not (is_nested and hasattr(struct, "scale")):
+                with contextlib.suppress(NotImplementedError):
+                    struct.update(state.params)
+            if is_nested:
+                struct.vcomp_coeff = dep_params.copy()
         struct.dep_params = copy.deepcopy(dep_params)
         return struct
 
+    def _solve_cluster(self, struct: Any, i: int, rows: Array, state: State) -> Array:
+        std, struct.cov_adjust = state.std[self._parts[i]], []
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", message=".*(not PSD|Unable to condition)")
+            result = struct.covariance_matrix_solve(
+                state.mean[self._parts[i]], i, std, (rows * std[:, None],)
+            )
+        # statsmodels quietly projects a matrix that is not positive definite.
+        if result is None or any(struct.cov_adjust):
+            raise not_positive_definite(struct.dep_params)
+        return result[0].reshape(len(std), -1) * std[:, None]
+
     def solve(self, dep_params: Any, rows: Array, state: State) -> Array:
         struct, solved = self._holding(dep_params, state), np.empty(rows.shape)
-        struct.cov_adjust = []
-        for i, (start, size) in enumerate(zip(self.clusters.starts, self.clusters.sizes)):
-            part = slice(start, start + size)
-            std = state.std[part]
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", message=".*(not PSD|Unable to condition)")
-                result = struct.covariance_matrix_solve(
-                    state.mean[part], i, std, (rows[part] * std[:, None],)
-                )
-            # statsmodels quietly projects a matrix that is not positive definite.
-            if result is None or any(struct.cov_adjust[-1:]):
-                raise not_positive_definite(dep_params)
-            solved[part] = result[0].reshape(size, -1) * std[:, None]
+        for i, part in enumerate(self._parts):
+            solved[part] = self._solve_cluster(struct, i, rows[part], state)
         return solved
 
+    def _largest(self) -> tuple[int, int]:
+        sizes = [part.stop - part.start for part in self._parts]
+        return int(np.argmax(sizes)), max(sizes)
+
     def matrix(self, dep_params: Any, state: State) -> tuple[Array, Any]:
-        i = int(np.argmax(self.clusters.sizes))
-        part = slice(self.clusters.starts[i], self.clusters.starts[i] + self.clusters.sizes[i])
-        matrix, is_correlation = self._holding(dep_params, state).covariance_matrix(
-            state.mean[part], i
-        )
+        struct, (i, size) = self._holding(dep_params, state), self._largest()
+        matrix = np.linalg.inv(self._solve_cluster(struct, i, np.eye(size), state))
         std = np.sqrt(np.diagonal(matrix))
-        return matrix if is_correlation else matrix / np.outer(std, std), range(len(matrix))
+        return matrix / np.outer(std, std), range(size)
+
+    def verify(self, held: Any, state: State) -> None:
+        struct, name = self._holding(held, state), type(self._template).__name__
+        if (
+            supplied.is_a(struct, "Autoregressive")
+            and not struct.grid
+            and struct.designx is not None
+        ):
+            is_by_place = supplied.is_usual(struct, "covariance_matrix_solve")
+            if is_by_place and min(struct.designx, default=1) != 1:
+                warn(
+                    f"{name} estimates a correlation per unit of time, and applies it from one row "
+                    "to the next, so the fit depends on the unit. Pass visit numbers as time."
+                )
+        if supplied.is_usual(struct, "covariance_matrix") or not supplied.is_usual(
+            struct, "covariance_matrix_solve"
+        ):
+            return
+        i, size = self._largest()
+        std = state.std[self._parts[i]]
+        matrix, is_correlation = struct.covariance_matrix(state.mean[self._parts[i]], i)
+        matrix = matrix if is_correlation else matrix / np.outer(std, std)
+        trial = np.cos(np.arange(size))[:, None]
+        if not np.allclose(matrix @ self._solve_cluster(struct, i, trial, state), trial, atol=1e-6):
+            raise DataError(
+                f"{name} has its own covariance_matrix, but inherits a covariance_matrix_solve "
+                "that ignores it. In the class, set covariance_matrix_solve = "
+                "sm.cov_struct.CovStruct.covariance_matrix_solve."
+            )
+
+    def learnt(self, held: Any, state: State) -> dict[str, Any]:
+        struct = self._holding(held, state)
+        assert self._initial is not None
+        return {
+            name: copy.deepcopy(value)
+            for name, value in vars(struct).items()
+            if value is not self._initial.get(name)
+            and isinstance(value, int | float | np.number | np.ndarray)
+            and np.size(value) < len(state.mean)
+        }
+
+
+def _line_up_classes(struct: Any, host: Any, groups: pd.Index) -> None:
+    """Check the labels or pairs of an `Equivalence`, and give the pairs the host's group labels."""
+    n = len(host.endog)
+    if hasattr(struct, "labels"):
+        if struct.labels.shape != (n,) or pd.isna(struct.labels).any():
+            raise DataError(f"Equivalence needs a label for each of the {n:,} rows, with no gaps.")
+        return
+    struct.pairs = {own: struct.pairs.get(g, {}) for own, g in zip(host.group_labels, groups)}
+
+    def covers(own: Any) -> bool:
+        paired = [row for both in struct.pairs[own].values() for side in both for row in side]
+        return set(paired) == set(host.group_indices[own])
+
+    if wrong := [group for own, group in zip(host.group_labels, groups) if not covers(own)]:
+        raise DataError(
+            f"The pairs of Equivalence do not hold just the rows of the groups {listing(wrong)}. "
+            "Number the rows by their positions in the data, or give it labels."
+        )
+
+
+def _plain_copy(dep_params: Any) -> Any:
+    """`Equivalence` keeps its parameters in a defaultdict that could not be saved."""
+    return copy.deepcopy(dict(dep_params) if isinstance(dep_params, dict) else dep_params)
 
 
 def _same(first: Any, second: Any, tolerance: float = 1e-8) -> bool:

@@ -9,14 +9,16 @@ import numpy as np
 import pandas as pd
 
 from mest._typing import Array
-from mest.data.columns import as_labels, factorize
-from mest.data.times import refuse_text_times
+from mest.data.columns import as_labels, is_dask
+from mest.data.formula import FormulaData, caller_namespace
+from mest.data.times import elapsed, time_order
 from mest.derivatives.traced import combine, linear_map, value_of
 from mest.exceptions import DataError
 from mest.fitting.estimate import Estimate
-from mest.models.gee import structures
+from mest.models.gee import structures, supplied
 from mest.models.gee.clusters import Clusters
-from mest.models.gee.delegated import Delegated, detached
+from mest.models.gee.delegated import Delegated
+from mest.models.gee.distances import Decaying
 from mest.models.gee.results import GEEResults
 from mest.models.gee.structures import State, Structure
 from mest.models.regression import FamilyRegression
@@ -41,7 +43,8 @@ class GEE(FamilyRegression):
         family: One of statsmodels' families.
         cov_struct: One of statsmodels' `CovStruct`s, which is left unchanged, or a fixed
             correlation matrix with a row for each distinct time.
-        dep_data: Passed to a `cov_struct` that needs it.
+        dep_data: Passed to a `cov_struct` that needs it, as `Nested` does its labels. For
+            `from_formula` it may be a list of columns or the right of a formula.
         constraint: Not supported: reparametrise the design instead.
         update_dep: False holds `cov_struct.dep_params` fixed.
         dep_params: Holds the parameters of the working correlation fixed.
@@ -90,16 +93,28 @@ class GEE(FamilyRegression):
             raise DataError(
                 "GEE does not take constraint. Reparametrise the design, or use wald_test."
             )
+        struct, fixed = supplied.own_cov_struct(cov_struct)
+        if supplied.is_a(struct, "Nested"):
+            if dep_data is None:
+                raise DataError(
+                    "Nested needs dep_data: a column of labels for each level of nesting within "
+                    "the groups, such as dep_data='classroom'. With none, use Exchangeable."
+                )
+            dep_data = supplied.nests_as_numbers(dep_data)
         arrays = {"time": time, "offset": offset, "exposure": exposure, "dep_data": dep_data}
         super().__init__(
             endog, exog, family, groups=groups, weights=weights, missing=missing, **arrays, **kwargs
         )
         self.scale = _checked_scale(scale)
-        self.cov_struct, fixed = _own_cov_struct(cov_struct)
+        self.cov_struct = supplied.on_used_rows(struct, self._rows)
         if dep_params is None:
             dep_params = self.cov_struct.dep_params if fixed or not update_dep else None
-        self._clusters = Clusters(self._units, *self._periods(time), self.freq_weights)
-        self._structure = self._make_structure()
+        periods, times = self._periods(time)
+        self._clusters = Clusters(self._units, periods, times, self.freq_weights)
+        self._structure = self._make_structure(periods is not None, update_dep)
+        is_unstructured = isinstance(self._structure, structures.Unstructured)
+        if dep_params is None and not update_dep and is_unstructured:
+            dep_params = np.eye(len(self._clusters.times))
         self.dep_params = None if dep_params is None else self._structure.check(dep_params)
 
     @classmethod
@@ -115,56 +130,65 @@ class GEE(FamilyRegression):
         **kwargs: Any,
     ) -> Self:
         """As for other models, in the order of statsmodels' `GEE.from_formula`."""
-        if isinstance(kwargs.get("dep_data"), str) and kwargs["dep_data"] not in data.columns:
-            import patsy
-
-            kwargs["dep_data"] = np.asarray(
-                patsy.dmatrix(kwargs["dep_data"], data, NA_action="raise")
+        if kwargs.get("dep_data") is not None and not is_dask(data):
+            namespace = caller_namespace(kwargs.get("eval_env", 0))
+            kwargs["dep_data"] = supplied.dep_data_from(
+                kwargs["dep_data"], data, kwargs.get("cov_struct"), namespace
             )
         arrays = {"groups": groups, "time": time, "offset": offset, "exposure": exposure}
         return super().from_formula(formula, data, subset, **arrays, **kwargs)
+
+    @classmethod
+    def _from_built(cls, built: FormulaData, missing: str, kwargs: dict[str, Any]) -> Self:
+        if built.rows.positions is not None and hasattr(kwargs.get("cov_struct"), "initialize"):
+            struct = supplied.on_used_rows(supplied.detached(kwargs["cov_struct"]), built.rows)
+            kwargs = {**kwargs, "cov_struct": struct}
+        return super()._from_built(built, missing, kwargs)
 
     def _periods(self, given: Any) -> tuple[Array | None, Any]:
         if self.time is None:
             return None, None
         if isinstance(getattr(given, "dtype", None), pd.CategoricalDtype):
-            labels = pd.Series(self.time, dtype=given.dtype)
-        else:
-            labels = as_labels(self.time, "time")
-            refuse_text_times(labels, "time")
-        return factorize(labels)
+            return time_order(pd.Series(self.time, dtype=given.dtype), "time")
+        return time_order(as_labels(self.time, "time"), "time")
 
-    def _make_structure(self) -> Structure:
+    def _make_structure(self, is_by_time: bool, update_dep: bool) -> Structure:
         struct, clusters = self.cov_struct, self._clusters
-        is_own = type(struct).__module__ == "statsmodels.genmod.cov_struct"
-        name = type(struct).__name__ if is_own and getattr(struct, "grid", True) else ""
+        is_on_grid = getattr(struct, "grid", True)
+        name = supplied.usual_name(struct) if is_on_grid else ""
         if name == "Stationary":
             return structures.Stationary(clusters, struct.max_lag)
         if name in ("Independence", "Exchangeable", "Autoregressive", "Unstructured"):
             return getattr(structures, name, Structure)(clusters)
+        time = self._numeric_time(is_by_time)
+        is_decaying = supplied.is_a(struct, "Autoregressive") and supplied.has_usual_methods(struct)
+        if is_decaying and not is_on_grid and (is_by_time or time is None):
+            time = clusters.periods if time is None else time
+            own = None if struct.dist_func is supplied.absolute_distance else struct.dist_func
+            return Decaying(clusters, time.reshape(len(time), -1), own)
         if self._trials is not None:
             raise DataError(f"{type(struct).__name__} does not take a two-column outcome.")
         arrays = {
             name: clusters.arrange(getattr(self, name))
             for name in ("endog", "exog", "weights", "dep_data")
         }
-        time = self._numeric_time()
         extras = {
             "time": time,
             "offset": clusters.arrange(self._offset),
             "family": copy.copy(self.family),
         }
-        return Delegated(clusters, struct, arrays | extras)
+        return Delegated(clusters, struct, arrays | extras, update_dep)
 
-    def _numeric_time(self) -> Array | None:
+    def _numeric_time(self, is_by_time: bool) -> Array | None:
         """In cluster order, and whole where it can be: some structures index by it."""
-        time = self._clusters.arrange(self.time)
-        if time is None or time.dtype == float:
-            return time if time is None or (time % 1).any() else time.astype(int)
-        if time.dtype.kind not in "mM":
-            return self._clusters.periods
-        elapsed = (time - time.min()).astype(np.int64)
-        return elapsed // max(np.gcd.reduce(elapsed), 1)
+        clusters = self._clusters
+        if self.time is None:
+            return None
+        if is_by_time and self.time.ndim == 1:
+            time = elapsed(clusters.times, "time")[clusters.periods]
+        else:
+            time = clusters.arrange(self.time)
+        return time if (time % 1).any() else time.astype(np.int64)
 
     def _state(self, params: Array) -> State:
         return self._state_and_gain(params)[0]
@@ -186,7 +210,9 @@ class GEE(FamilyRegression):
 
     def _dependence(self, state: State) -> Any:
         given = self.dep_params if self._pooled is None else self._pooled
-        return self._structure.estimate(state) if given is None else given
+        return (
+            self._structure.estimate(state) if given is None else self._structure.hold(given, state)
+        )
 
     def _instruments(self, dep_params: Any, state: State, gain: Array) -> Array:
         """The rows of V⁻¹D."""
@@ -287,7 +313,8 @@ class GEE(FamilyRegression):
 
     @classmethod
     def _check_partitionable(cls, kwargs: dict[str, Any]) -> bool:
-        name = type(_own_cov_struct(kwargs.get("cov_struct"))[0]).__name__
+        struct = supplied.own_cov_struct(kwargs.get("cov_struct"))[0]
+        name = supplied.usual_name(struct) or f"your own {type(struct).__name__}"
         if name not in ("Independence", "Exchangeable") or cls.psi is not GEE.psi:
             raise DataError(
                 f"GEE with {name} is not available on Dask. Use Independence or Exchangeable."
@@ -304,12 +331,24 @@ class GEE(FamilyRegression):
         """Only for emptying the model of a Dask partition: a GEE is not row-wise."""
         return super()._take(rows)._variant(_clusters=None, _structure=None)
 
+    def _without_data(self) -> Any:
+        other = super()._without_data()
+        if self.nobs:
+            other.cov_struct = supplied.on_rows(self.cov_struct, np.arange(0), self.nobs)
+        return other
+
     def _describe(self, estimate: Estimate, provider: Any) -> None:
         super()._describe(estimate, provider)
         dep_params, details = (
             self._pooled if self._held is None else self._held[0],
             estimate.details,
         )
+        if provider.holds_rows:
+            if isinstance(self._structure, Delegated):
+                state = self._state(estimate.params)
+                self._structure.verify(dep_params, state)
+                details["learnt"] = self._structure.learnt(dep_params, state)
+            dep_params = self._structure.reported(dep_params)
         details["dep_params"], details["scale"] = (
             dep_params,
             self._dispersion(provider, estimate.params),
@@ -353,19 +392,3 @@ def _checked_scale(scale: Any) -> float | str | None:
     if isinstance(scale, str) or not 0 < scale < np.inf:
         raise DataError(f"scale must be a positive number, 'X2' or None, not {scale!r}.")
     return float(scale)
-
-
-def _own_cov_struct(cov_struct: Any) -> tuple[Any, bool]:
-    """A private copy of the structure, and whether it stands for a fixed matrix."""
-    from statsmodels.genmod.cov_struct import CovStruct, Independence, Unstructured
-
-    if isinstance(cov_struct, np.ndarray | pd.DataFrame | list):
-        fixed = Unstructured()
-        fixed.dep_params = np.array(cov_struct, dtype=float)
-        return fixed, True
-    if cov_struct is not None and not isinstance(cov_struct, CovStruct):
-        raise DataError(
-            "cov_struct must be an instance such as sm.cov_struct.Exchangeable(), with brackets, "
-            f"or a correlation matrix, not {cov_struct!r}."
-        )
-    return Independence() if cov_struct is None else detached(cov_struct), False

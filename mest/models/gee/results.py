@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import copy
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mest.exceptions import DataError
+from mest.models.gee.supplied import is_a
 from mest.models.regression import FamilyResults
 
 _LARGEST_MATRIX = 5000
@@ -29,10 +31,24 @@ class GEEResults(FamilyResults):
 
     @property
     def cov_struct(self) -> Any:
-        """A copy of the model's `cov_struct` that holds the fitted `dep_params`."""
-        struct = copy.deepcopy(self.model.cov_struct)
-        struct.dep_params = self.dep_params
+        """A copy of the model's `cov_struct` as fitted, with its `dep_params` and `summary()`."""
+        struct, learnt = copy.deepcopy(self.model.cov_struct), self._estimate.details.get("learnt")
+        if is_a(struct, "Nested"):
+            if learnt is None:  # saved by an earlier release
+                model = self._fitted_model("The summary of Nested")
+                learnt = model._structure.learnt(self.dep_params, model._state(self._params))
+            struct.model = self._names_of_nests()
+        vars(struct).update(copy.deepcopy(learnt or {}), dep_params=self.dep_params)
         return struct
+
+    def _names_of_nests(self) -> SimpleNamespace:
+        """What `Nested.summary` reads from a statsmodels model."""
+        names = SimpleNamespace()
+        if groups := dict(self.model._keyword_columns).get("groups"):
+            names._groups_name = groups
+        if nests := self.model._column_names.get("dep_data"):
+            names._dep_data_names = nests
+        return names
 
     @property
     def working_correlation(self) -> pd.DataFrame:
@@ -40,7 +56,8 @@ class GEEResults(FamilyResults):
         model = self._fitted_model("working_correlation")
         if (size := model._clusters.sizes.max()) > _LARGEST_MATRIX:
             raise DataError(f"The working correlation would have {size:,} rows. See dep_params.")
-        matrix, labels = model._structure.matrix(self.dep_params, model._state(self._params))
+        state = model._state(self._params)
+        matrix, labels = model._structure.matrix(model._dependence(state), state)
         return pd.DataFrame(matrix, labels, labels)
 
     def _fitted_model(self, what: str) -> Any:

@@ -5,9 +5,10 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from mest._typing import Array
-from mest.exceptions import DataError, IdentificationError, MestError
+from mest.exceptions import DataError, IdentificationError, MestError, listing
 from mest.models.gee.clusters import Clusters
 
 
@@ -44,9 +45,10 @@ class NotPositiveDefinite(DataError, IdentificationError):
 
 
 def not_positive_definite(dep_params: Any) -> MestError:
+    shown = np.round(dep_params, 4) if isinstance(dep_params, float | np.ndarray) else dep_params
     return NotPositiveDefinite(
         f"The working correlation is not positive definite, with dep_params = "
-        f"{np.round(dep_params, 4)}. Use a simpler cov_struct, or fix a valid one with dep_params=."
+        f"{shown}. Use a simpler cov_struct, or fix a valid one with dep_params=."
     )
 
 
@@ -64,6 +66,14 @@ class Structure:
     def estimate(self, state: State) -> Any:
         return None
 
+    def hold(self, dep_params: Any, state: State) -> Any:
+        """Fixed parameters in the form that `estimate` gives and `solve` takes."""
+        return dep_params
+
+    def reported(self, held: Any) -> Any:
+        """The inverse of `hold`."""
+        return held
+
     def solve(self, dep_params: Any, rows: Array, state: State) -> Array:
         """R⁻¹ times each cluster's rows."""
         return rows
@@ -77,7 +87,7 @@ class Structure:
         return []
 
 
-def _number(dep_params: Any) -> float:
+def one_number(dep_params: Any) -> float:
     value = np.asarray(dep_params, dtype=float)
     if value.size != 1:
         raise DataError(f"dep_params must be one number here, not of shape {value.shape}.")
@@ -86,7 +96,7 @@ def _number(dep_params: Any) -> float:
 
 class Exchangeable(Structure):
     def check(self, dep_params: Any) -> float:
-        return _number(dep_params)
+        return one_number(dep_params)
 
     def moments(self, state: State) -> Array:
         """The state's moments, then the pairs' number, weight and weighted products."""
@@ -168,9 +178,18 @@ class _OnGrid(Structure):
         ]
 
 
+def solve_markov(links: Array, rows: Array) -> Array:
+    """R⁻¹ times the rows of a Markov chain, given each one's correlation with the one before."""
+    # R⁻¹ = LᵀL, where L turns the chain into its independent innovations.
+    link, solved = links[:, None], rows.copy()
+    solved[1:] = (rows[1:] - link * rows[:-1]) / (1 - link**2)
+    solved[:-1] -= link * solved[1:]
+    return solved
+
+
 class Autoregressive(_OnGrid):
     def check(self, dep_params: Any) -> float:
-        return _number(dep_params)
+        return one_number(dep_params)
 
     def estimate(self, state: State) -> float:
         (products, paired), (squares, _) = (self._cluster_means(state, lag) for lag in (1, 0))
@@ -179,12 +198,7 @@ class Autoregressive(_OnGrid):
     def solve(self, dep_params: float, rows: Array, state: State) -> Array:
         if not abs(dep_params) < 1:
             raise not_positive_definite(dep_params)
-        # R⁻¹ = LᵀL, where L turns a Markov chain into its independent innovations.
-        link = np.where(self._gaps > 0, dep_params**self._gaps, 0.0)[:, None]
-        solved = rows.copy()
-        solved[1:] = (rows[1:] - link * rows[:-1]) / (1 - link**2)
-        solved[:-1] -= link * solved[1:]
-        return solved
+        return solve_markov(np.where(self._gaps > 0, dep_params**self._gaps, 0.0), rows)
 
     def matrix(self, dep_params: float, state: State) -> tuple[Array, Any]:
         return dep_params ** self._distances(), self.clusters.times
@@ -226,6 +240,25 @@ class Stationary(_OnGrid):
         return self._at(dep_params, self._distances()), self.clusters.times
 
 
+def _by_labels(matrix: pd.DataFrame, times: pd.Index) -> pd.DataFrame:
+    """A correlation matrix in the order of the times, if its labels are times."""
+    for axis in ("index", "columns"):
+        labels = getattr(matrix, axis)
+        if isinstance(labels, pd.RangeIndex) and labels.start == 0 or not labels.is_unique:
+            continue
+        # A file's header is read as text.
+        places = labels.astype(str).get_indexer(times.astype(str))
+        places = labels.get_indexer(times) if (places < 0).any() else places
+        if (places >= 0).all():
+            matrix = matrix.take(places, axis=axis)
+        elif (places >= 0).any():
+            raise DataError(
+                f"The working correlation is labelled by time, but lacks "
+                f"{listing(times[places < 0])}. Add them, or pass .to_numpy() to go by position."
+            )
+    return matrix
+
+
 class Unstructured(Structure):
     """A free correlation for each pair of times; fixed, it is any given matrix."""
 
@@ -240,7 +273,10 @@ class Unstructured(Structure):
             self._batches.append((rows, patterns, which.ravel()))
 
     def check(self, dep_params: Any) -> Array:
-        matrix, times = np.array(dep_params, dtype=float), self.clusters.times
+        times = self.clusters.times
+        if isinstance(dep_params, pd.DataFrame) and not isinstance(times, pd.RangeIndex):
+            dep_params = _by_labels(dep_params, times)
+        matrix = np.array(dep_params, dtype=float)
         if (
             matrix.ndim == 2
             and min(matrix.shape) > len(times)
