@@ -146,18 +146,21 @@ class Partitions:
         if estimator is not cluster.cluster:
             raise _unavailable("HAC")
         if groups is OWN_UNITS:
-            meats = {(0,): (components.meat, components.n_units)}
+            counts = [components.n_units, *(stage.n_units for stage in components._stages)]
+            meats: dict[tuple[int, ...], Any] = {(0,): (components.meat, np.array(counts))}
+            columns: list[Any] = [None]
         elif components._units.grouped:
             raise DataError(
                 "On Dask, give the clusters either as the model's groups or in cov_kwds, not both."
             )
         else:
             assert isinstance(terms, DaskTerms)
-            columns: list[Any] = list(groups) if isinstance(groups, list | tuple) else [groups]
-            meats = terms.provider.cluster_meats(
+            columns = list(groups) if isinstance(groups, list | tuple) else [groups]
+            tallied = terms.provider.cluster_meats(
                 terms.params, columns, cluster.subsets(len(columns))
             )
-        return cluster.combine_ways(components, meats, options.get("use_correction", True))  # type: ignore[arg-type]
+            meats = {ways: (meat, tally[:, 1]) for ways, (meat, tally) in tallied.items()}
+        return cluster.combine_ways(components, meats, options.get("use_correction", True), columns)
 
 
 def _unavailable(cov_type: Any) -> DataError:

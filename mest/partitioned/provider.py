@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -10,6 +10,8 @@ import numpy as np
 
 from mest._typing import Array
 from mest.covariance.components import NoTerms, UnitSummary, UnitTerms
+from mest.fitting.gathering import row_counts
+from mest.fitting.probing import constant_equations
 from mest.fitting.providers import PartialSums, Provider, Sums, check_rowwise, describe_nonfinite
 from mest.partitioned import unit_sums
 from mest.partitioned.running import run
@@ -26,6 +28,16 @@ class DaskTerms(NoTerms):
             "the rows are in a Dask DataFrame, where cov_type must be HC0, HC1 or cluster."
         )
         self.provider, self.params = provider, params
+
+    def constant_equations(self, params: Array) -> Array:
+        return self.provider.on_rows(lambda part: constant_equations(part.model, params))
+
+    def tag_moments(self, params: Array, scales: Array, labels: Array | str | None) -> Array:
+        column = labels if isinstance(labels, str) else None
+        moments = partial(
+            unit_sums.partition_tag_moments, params=params, scales=scales, column=column
+        )
+        return np.sum(self.provider._map(moments, [column] if column else ()), axis=0)
 
 
 def _prepared(
@@ -44,15 +56,17 @@ def _sums(model: Any, params: Array, method: str | None) -> PartialSums:
     return PartialSums(sums.total, sums.squares, sums.jacobian if method else 0.0, sums.has_steps)
 
 
-def _meat(model: Any, params: Array) -> Array:
+def _meat(model: Any, params: Array) -> tuple[Array, Array]:
     provider = model._provider(len(params))
-    return provider.meat(params, None)[0]
+    return provider.meat(params, None)[0], row_counts(model, len(params)).sum(axis=0)
 
 
 class DaskProvider(Provider):
     holds_rows = is_lazy = False
     # Reading the data costs more than a Jacobian, so every pass should give one.
     secant_rate = 0.0
+    # Set by `meat`: the rows and units that have weight, in the whole fit and then in each stage.
+    tally: Array
 
     def __init__(
         self, model: Any, shared: dict[str, Any] | None = None, anchor: Array | None = None
@@ -61,7 +75,7 @@ class DaskProvider(Provider):
         self._partitions: Partitions = model._partitions
         self._shared, self._anchor = shared or {}, anchor
         census = self._partitions.census
-        self.nobs, self._n_units = int(census.nobs), int(census.nobs)
+        self.nobs = int(census.nobs)
         self._weight_ratio = census.weight**2 / census.squared_weight
 
     @property
@@ -72,10 +86,10 @@ class DaskProvider(Provider):
         """`func` for a partition's model, once that is in the same state as this provider's."""
         return partial(_prepared, func, dict(self.model._fit_options), self._shared, self._anchor)
 
-    def _map(self, func: Callable[[Any], Any]) -> list[Any]:
+    def _map(self, func: Callable[[Any], Any], extra: Sequence[str] = ()) -> list[Any]:
         return [
             result
-            for result in run(self._partitions.tasks(self.prepare(func)))
+            for result in run(self._partitions.tasks(self.prepare(func), extra))
             if result is not None
         ]
 
@@ -100,18 +114,20 @@ class DaskProvider(Provider):
         if not self.model._is_analytic:
             self._partitions.on_slices(self.prepare(partial(check_rowwise, params=params)), most=4)
         if self.model._units.codes is None:
-            return np.sum(self._map(partial(_meat, params=params)), axis=0), None
-        meat, self._n_units = self.cluster_meats(params, None, [(0,)])[0,]
+            meats, counts = zip(*self._map(partial(_meat, params=params)))
+            self.tally = np.column_stack([np.sum(counts, axis=0)] * 2)
+            return np.sum(meats, axis=0), None
+        meat, self.tally = self.cluster_meats(params, None, [(0,)])[0,]
         return meat, None
 
     def cluster_meats(
         self, params: Array, columns: list[str] | None, way_sets: list[tuple[int, ...]]
     ) -> Any:
         rows = self.prepare(partial(unit_sums.labelled_rows, params=params, columns=columns))
-        return unit_sums.meats(self._partitions.tasks(rows, columns or ()), way_sets)
+        return unit_sums.meats(self._partitions.tasks(rows, columns or ()), way_sets, len(params))
 
     def unit_summary(self) -> UnitSummary:
-        return UnitSummary(self._n_units, self.model._units.codes is not None)
+        return UnitSummary(int(self.tally[0, 1]), self.model._units.codes is not None)
 
     def unit_terms(self, terms: Any) -> UnitTerms:
         return DaskTerms(self, terms.params)

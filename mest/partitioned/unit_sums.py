@@ -12,6 +12,8 @@ import pandas as pd
 from mest._typing import Array
 from mest.data.columns import as_floats, holds_numbers
 from mest.data.units import Units
+from mest.fitting.gathering import row_counts
+from mest.fitting.probing import tag_moments
 from mest.partitioned.running import run, task
 
 _MOST_BUCKETS = 16
@@ -26,39 +28,43 @@ def _sum_by_labels(labels: pd.DataFrame, scores: Array) -> Sums:
     return labels.iloc[np.unique(codes, return_index=True)[1]], sums
 
 
+def _comparable(labels: pd.Series) -> Array:
+    """One partition may hold as integers what another, with gaps, holds as floats."""
+    if holds_numbers(labels):
+        return as_floats(labels, "groups") + 0.0
+    return labels.astype(str).to_numpy(object)
+
+
 def _deal(table: Sums | None, ways: tuple[int, ...], n_buckets: int) -> list[Sums | None]:
     """Sum within the partition, and send each label to the bucket that every partition would."""
     if table is None:
         return [None] * n_buckets
     labels, sums = _sum_by_labels(table[0][list(ways)], table[1])
-    first = labels.iloc[:, 0]
-    # One partition may hold as integers what another, with gaps, holds as floats.
-    comparable = (
-        as_floats(first, "groups") + 0.0
-        if holds_numbers(first)
-        else first.astype(str).to_numpy(object)
-    )
-    bucket = pd.util.hash_array(comparable) % n_buckets
+    bucket = pd.util.hash_array(_comparable(labels.iloc[:, 0])) % n_buckets
     return [(labels[bucket == b], sums[bucket == b]) for b in range(n_buckets)]
 
 
-def _bucket_meat(pieces: list[Sums | None]) -> tuple[Any, int]:
+def _bucket_meat(k: int, pieces: list[Sums | None]) -> tuple[Any, Any]:
     present = [piece for piece in pieces if piece is not None and len(piece[1])]
     if not present:
         return 0.0, 0
     labels, scores = zip(*present)
     sums = _sum_by_labels(pd.concat(labels, ignore_index=True), np.concatenate(scores))[1]
-    return sums.T @ sums, len(sums)
+    scores, counts = sums[:, :k], sums[:, k:]
+    return scores.T @ scores, np.column_stack([counts.sum(axis=0), (counts > 0).sum(axis=0)])
 
 
-def meats(tables: list[Any], way_sets: list[tuple[int, ...]]) -> dict[tuple[int, ...], Any]:
-    """For each set of ways, the meat and the number of clusters, from tasks that give `Sums`."""
+def meats(tables: list[Any], way_sets: list[tuple[int, ...]], k: int) -> dict[tuple[int, ...], Any]:
+    """For each set of ways, the meat and a tally, from tasks that give `labelled_rows`.
+
+    A tally holds the numbers of rows and of clusters, for the whole fit and then for each stage.
+    """
     n_buckets = min(len(tables), _MOST_BUCKETS)
     tasks = []
     for ways in way_sets:
         dealt = [task(partial(_deal, ways=ways, n_buckets=n_buckets), table) for table in tables]
         tasks += [
-            task(_bucket_meat, [task(operator.itemgetter(b), hand) for hand in dealt])
+            task(partial(_bucket_meat, k), [task(operator.itemgetter(b), hand) for hand in dealt])
             for b in range(n_buckets)
         ]
     results = run(tasks)
@@ -67,11 +73,26 @@ def meats(tables: list[Any], way_sets: list[tuple[int, ...]]) -> dict[tuple[int,
 
 
 def labelled_rows(model: Any, params: Array, columns: list[str] | None) -> Sums:
-    """A partition's weighted rows of psi, under the model's groups or the named columns."""
+    """A partition's weighted rows of psi and their counts, under its groups or named columns."""
     by_row = model._variant(
         _units=Units(model._rows.index), _within_unit_multiplier=model._multiplier
     )
     scores = by_row._provider(len(params)).unit_scores(params)
+    counts = row_counts(model, len(params))
+    present = counts[:, 0] > 0
+    return _labels(model, columns)[present], np.column_stack([scores, counts])[present]
+
+
+def partition_tag_moments(model: Any, params: Array, scales: Array, column: str | None) -> Array:
+    if column is None and model.groups is None:
+        # Rows have no labels that hold across partitions, so each partition draws its own.
+        labels = np.random.default_rng().integers(2**62, size=model.nobs)
+    else:
+        labels = _comparable(_labels(model, None if column is None else [column])[0])
+    return tag_moments(model, params, scales, labels)
+
+
+def _labels(model: Any, columns: list[str] | None) -> pd.DataFrame:
     ways = (
         [pd.Series(model.groups)]
         if columns is None
@@ -81,6 +102,4 @@ def labelled_rows(model: Any, params: Array, columns: list[str] | None) -> Sums:
         way.astype(way.cat.categories.dtype) if isinstance(way.dtype, pd.CategoricalDtype) else way
         for way in ways
     )
-    labels = pd.DataFrame(dict(enumerate(plain)))
-    present = slice(None) if model.freq_weights is None else model.freq_weights > 0
-    return labels[present], scores[present]
+    return pd.DataFrame(dict(enumerate(plain)))
