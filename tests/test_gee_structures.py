@@ -239,3 +239,47 @@ def test_a_subclass_that_depends_on_the_unit_of_time_warns():
     ours(DATA, Logged(grid=False), time="t")
     with pytest.warns(mest.MestWarning, match="depends on the unit"):
         ours(DATA, Logged(grid=False), time=DATA.t * 2)
+
+
+@pytest.mark.parametrize(("step", "message"), [(30, "all as independent"), (1.5, "fractions")])
+def test_stationary_lags_that_miss_the_times_warn(step, message):
+    with pytest.warns(mest.MestWarning, match=message):
+        ours(DATA, S.Stationary(1, grid=False), time=DATA.t * step)
+
+
+ESTIMATED = {
+    "exchangeable": lambda data: S.Exchangeable(),
+    "AR": lambda data: S.Autoregressive(grid=True),
+    "AR off grid": lambda data: OFF_GRID,
+    "stationary": lambda data: S.Stationary(1, grid=True),
+    "stationary off grid": lambda data: S.Stationary(1, grid=False),
+    "unstructured": lambda data: S.Unstructured(),
+    "nested": lambda data: S.Nested(),
+    "labels": BY_ROW["labels"],
+    "pairs": by_pairs,
+}
+
+
+@pytest.mark.parametrize("name", ESTIMATED)
+def test_rows_of_weight_zero_say_nothing(name):
+    def fit(data):
+        return ours(data, ESTIMATED[name](data), time="t", weights="sw", dep_data="half")
+
+    data = SHUFFLED.assign(sw=SHUFFLED.sw * (SHUFFLED.g % 4 > 0))
+    results, expected = fit(data), fit(data[data.sw > 0])
+    assert_same(results, expected, 1e-7)
+    assert results.scale == pytest.approx(expected.scale)
+    data = SHUFFLED.assign(sw=1.0 * ((SHUFFLED.g % 4 > 0) | (SHUFFLED.t < 3)))
+    assert_same(fit(data.assign(y=data.y.where(data.sw > 0, 99.0))), fit(data), 1e-7)
+
+
+@pytest.mark.parametrize("name", ["exchangeable", "AR", "unstructured"])
+def test_rows_without_trials_say_nothing(name):
+    def fit(data):
+        options = {"time": "t", "family": sm.families.Binomial(), "scale": "X2"}
+        return ours(data, ESTIMATED[name](data), "c + fw ~ x", **options)
+
+    data = SHUFFLED.assign(c=SHUFFLED.c * (SHUFFLED.g > 9), fw=SHUFFLED.fw * (SHUFFLED.g > 9))
+    results, expected = fit(data), fit(data[data.c + data.fw > 0])
+    assert_same(results, expected)
+    assert results.scale == pytest.approx(expected.scale)

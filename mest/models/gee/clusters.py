@@ -51,6 +51,14 @@ class Clusters:
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_indicator"}
 
+    def only(self, kept: Array) -> Clusters:
+        """The clusters of some of the sorted rows."""
+        rows = (np.arange(self.n_rows) if self.order is None else self.order)[kept]
+        codes, periods = np.zeros((2, self.n_rows), dtype=int)
+        codes[rows], periods[rows] = self.codes[kept], self.periods[kept]
+        counts = np.bincount(rows, minlength=self.n_rows)
+        return Clusters(Units(self.labels, codes), periods, self.times, counts)
+
     def arrange(self, values: Any) -> Any:
         return values if self.order is None or values is None else values[self.order]
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import copy
 import warnings
+from collections import defaultdict
 from typing import Any
 
 import numpy as np
@@ -32,6 +33,7 @@ class Delegated(Structure):
 
     _is_updated = True
     _initial: dict[str, Any] | None = None
+    _weighted: Delegated | None = None
 
     def __init__(
         self, clusters: Clusters, cov_struct: Any, arrays: dict[str, Any], is_updated: bool
@@ -39,6 +41,34 @@ class Delegated(Structure):
         super().__init__(clusters)
         self._template, self._arrays, self._is_updated = cov_struct, arrays, is_updated
         self._host: Any = None
+        seen = None if arrays["weights"] is None else arrays["weights"] > 0
+        # statsmodels' estimators would read the outcomes of rows that have no weight.
+        if seen is not None and seen.any() and not seen.all() and supplied.usual_name(cov_struct):
+            kept = {name: v[seen] if np.ndim(v) else v for name, v in arrays.items()}
+            self._weighted = Delegated(clusters.only(seen), cov_struct, kept, is_updated)
+
+    def __copy__(self) -> Delegated:
+        """Each fit has its own host, whose structure it updates."""
+        other = object.__new__(Delegated)
+        vars(other).update(self.__getstate__(), _weighted=copy.copy(self._weighted))
+        return other
+
+    def _update(self, struct: Any, state: State) -> None:
+        if self._weighted is None:
+            struct.update(state.params)
+            return
+        fitted = self._weighted._prepared(state)
+        fitted.update(state.params)
+        # A class of pairs that only rows without weight have stays as it was initialised.
+        is_by_class = isinstance(fitted.dep_params, dict)
+        struct.dep_params = (
+            defaultdict(float, {**struct.dep_params, **fitted.dep_params})
+            if is_by_class
+            else fitted.dep_params
+        )
+        vars(struct).update(
+            {k: v for k, v in vars(fitted).items() if k in ("scale", "vcomp_coeff")}
+        )
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_host": None, "_initial": None, "_parts": None}
@@ -106,7 +136,7 @@ class Delegated(Structure):
 
     def hold(self, dep_params: Any, state: State) -> Any:
         if supplied.is_a(self._template, "Nested"):
-            self._prepared(state).update(state.params)  # for the total variance
+            self._update(self._prepared(state), state)  # for the total variance
         return dep_params
 
     def estimate(self, state: State) -> Any:
@@ -114,7 +144,7 @@ class Delegated(Structure):
         struct = self._prepared(state)
         for _ in range(30 if self._is_updated else 0):
             before = copy.deepcopy(struct.dep_params)
-            struct.update(state.params)
+            self._update(struct, state)
             if _same(before, struct.dep_params):
                 break
         return _plain_copy(struct.dep_params)
@@ -126,10 +156,12 @@ class Delegated(Structure):
             # An update sets whatever else the structure derives from the data.
             if not (is_nested and hasattr(struct, "scale")):
                 with contextlib.suppress(NotImplementedError):
-                    struct.update(state.params)
+                    self._update(struct, state)
             if is_nested:
                 struct.vcomp_coeff = dep_params.copy()
         struct.dep_params = copy.deepcopy(dep_params)
+        if supplied.is_a(struct, "Equivalence"):
+            struct.dep_params = defaultdict(float, struct.dep_params)
         return struct
 
     def _solve_cluster(self, struct: Any, i: int, rows: Array, state: State) -> Array:
@@ -160,19 +192,30 @@ class Delegated(Structure):
         std = np.sqrt(np.diagonal(matrix))
         return matrix / np.outer(std, std), range(size)
 
-    def verify(self, held: Any, state: State) -> None:
-        struct, name = self._holding(held, state), type(self._template).__name__
-        if (
-            supplied.is_a(struct, "Autoregressive")
-            and not struct.grid
-            and struct.designx is not None
-        ):
-            is_by_place = supplied.is_usual(struct, "covariance_matrix_solve")
-            if is_by_place and min(struct.designx, default=1) != 1:
+    def _warn_about_the_unit_of_time(self, struct: Any, time: Array) -> None:
+        name, advice = type(struct).__name__, "Pass visit numbers as time."
+        gaps = np.abs(np.diff(time, axis=0))[np.diff(self.clusters.codes) == 0]
+        if not gaps.size:
+            return
+        if supplied.is_a(struct, "Autoregressive"):
+            if supplied.is_usual(struct, "covariance_matrix_solve") and gaps.min() != 1:
                 warn(
                     f"{name} estimates a correlation per unit of time, and applies it from one row "
-                    "to the next, so the fit depends on the unit. Pass visit numbers as time."
+                    f"to the next, so the fit depends on the unit. {advice}"
                 )
+        elif supplied.is_a(struct, "Stationary") and (gaps % 1).any():
+            warn(f"{name} counts whole units of time, and drops the fractions. {advice}")
+        elif supplied.is_a(struct, "Stationary") and gaps.min() > struct.max_lag:
+            warn(
+                f"No two rows of a cluster are within max_lag={struct.max_lag} units of time, so "
+                f"{name} treats them all as independent. {advice}"
+            )
+
+    def verify(self, held: Any, state: State) -> None:
+        """Raise or warn where the structure's methods do not do what they seem to."""
+        struct, name = self._holding(held, state), type(self._template).__name__
+        if not getattr(struct, "grid", True) and self._arrays["time"] is not None:
+            self._warn_about_the_unit_of_time(struct, self._arrays["time"])
         if supplied.is_usual(struct, "covariance_matrix") or not supplied.is_usual(
             struct, "covariance_matrix_solve"
         ):
@@ -190,6 +233,7 @@ class Delegated(Structure):
             )
 
     def learnt(self, held: Any, state: State) -> dict[str, Any]:
+        """What else a fit would have left in the structure, which its `summary` may read."""
         struct = self._holding(held, state)
         assert self._initial is not None
         return {

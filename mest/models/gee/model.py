@@ -15,6 +15,7 @@ from mest.data.times import elapsed, time_order
 from mest.derivatives.traced import combine, linear_map, value_of
 from mest.exceptions import DataError
 from mest.fitting.estimate import Estimate
+from mest.fitting.gathering import StageRows
 from mest.models.gee import structures, supplied
 from mest.models.gee.clusters import Clusters
 from mest.models.gee.delegated import Delegated
@@ -110,7 +111,10 @@ class GEE(FamilyRegression):
         if dep_params is None:
             dep_params = self.cov_struct.dep_params if fixed or not update_dep else None
         periods, times = self._periods(time)
-        self._clusters = Clusters(self._units, periods, times, self.freq_weights)
+        counts = self.freq_weights
+        if self._trials is not None and 0 < np.count_nonzero(self._trials) < self.nobs:
+            counts = (self._trials > 0) * (1.0 if counts is None else counts)
+        self._clusters = Clusters(self._units, periods, times, counts)
         self._structure = self._make_structure(periods is not None, update_dep)
         is_unstructured = isinstance(self._structure, structures.Unstructured)
         if dep_params is None and not update_dep and is_unstructured:
@@ -197,12 +201,13 @@ class GEE(FamilyRegression):
         """The state, and in cluster order the factor that turns the design into D / std."""
         curve = self._response.floored_curve(self._linear_predictor(params))
         std = np.ones(self.nobs) if self._response.kind == "Gaussian" else np.sqrt(curve.variance)
-        std = std if self._trials is None else std / np.sqrt(self._trials)
+        if self._trials is not None:  # the clusters leave out rows with no trials
+            std = std / np.sqrt(np.where(self._trials > 0, self._trials, 1.0))
         columns = (
             curve.mean,
             std,
             (self.endog - curve.mean) / std,
-            self.weights,
+            self.weights if self._trials is None or self._trials.any() else np.zeros(self.nobs),
             curve.slope / std,
         )
         *arranged, gain = map(self._clusters.arrange, columns)
@@ -299,6 +304,9 @@ class GEE(FamilyRegression):
                 "freq_weights change its clusters. Fit it with them, as mest.GEE allows."
             )
         return super()._reweighted(weights, counts)
+
+    def _stage_rows(self, k: int) -> list[StageRows]:
+        return [StageRows(slice(0, k), k, None if self._trials is None else self._trials > 0)]
 
     def _ddof_for(self, params: Array) -> float:
         return len(params) if self._ddof is None else self._ddof

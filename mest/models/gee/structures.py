@@ -30,9 +30,9 @@ class State(NamedTuple):
         return roots, roots * self.pearson
 
     def moments(self) -> Array:
-        """The number of rows, their weight and their weighted squares. Partitions can add these."""
+        """The rows that have weight, their weight and their weighted squares; these add up."""
         roots, residuals = self.weighted()
-        return np.array([len(roots), roots @ roots, residuals @ residuals])
+        return np.array([np.count_nonzero(roots), roots @ roots, residuals @ residuals])
 
 
 def dispersion(moments: Array, ddof: float) -> float:
@@ -106,7 +106,8 @@ class Exchangeable(Structure):
             sums = clusters.sum(values)
             return float(sums @ sums - values @ values) / 2
 
-        pairs = float(clusters.sizes @ (clusters.sizes - 1) / 2)
+        sizes = clusters.sizes if state.weights is None else clusters.sum(1.0 * (roots > 0))
+        pairs = float(sizes @ (sizes - 1) / 2)
         weight = pairs if state.weights is None else over_pairs(roots)
         return np.append(state.moments(), [pairs, weight, over_pairs(residuals)])
 
