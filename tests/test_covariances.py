@@ -111,11 +111,19 @@ def test_satterthwaite_points_other_models_elsewhere(small):
 
 
 @pytest.mark.parametrize("cov_type", ["HC2", "HC3"])
-def test_leverage_one_is_named(cov_type):
-    data = DATA.assign(g="u" + DATA.g.astype(str), alone=1.0 * (DATA.index == 17))
-    for groups, label in ((None, "17"), ("g", "'u3'")):
-        with pytest.raises(DataError, match=f"units {label}:"):
-            GLM.from_formula("y ~ x + alone", data, groups=groups).fit(cov_type=cov_type)
+def test_a_row_of_leverage_one_is_as_good_as_left_out(cov_type):
+    data = DATA.assign(alone=1.0 * (DATA.index == 17))
+    options = {"cov_type": cov_type, "cov_kwds": {"df": "satterthwaite"}}
+    with pytest.warns(mest.MestWarning, match="'alone' are too small"):
+        results = GLM.from_formula("y ~ x + alone", data).fit(**options)
+    expected = GLM.from_formula("y ~ x", data.drop(17)).fit(**options)
+    np.testing.assert_allclose(results.summary_frame()[:2], expected.summary_frame(), rtol=1e-7)
+
+
+def test_a_leverage_of_nearly_one_still_counts():
+    data = DATA.assign(x=DATA.x.where(DATA.index != 17, 1e5))
+    expected = sm.OLS.from_formula("y ~ x", data).fit(cov_type="HC2")
+    assert_same(GLM.from_formula("y ~ x", data).fit(cov_type="HC2"), expected, 1e-5)
 
 
 @pytest.mark.parametrize(

@@ -1,22 +1,23 @@
-"""Corrections for the leverage of single units, AᵢA⁻¹, and their degrees of freedom."""
+"""The leverage of single units, Hᵢ = AᵢA⁻¹, and powers of I − Hᵢ."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from mest._typing import Array
 from mest.covariance.components import Components
-from mest.covariance.result import Covariance
-from mest.exceptions import DataError, check_option, listing
+from mest.exceptions import DataError, listing
 from mest.solvers.linear import standard_deviations
 
+# How near to one an eigenvalue must be to count as one, allowing for finite differences.
+_FULL = 1e-6
 
-class _Run(NamedTuple):
-    """Some units' ψᵢ, AᵢA⁻¹ and working variances, each equation divided by its scale."""
+
+class Run(NamedTuple):
+    """Some units' ψᵢ, Hᵢ and working variances, each equation divided by its scale."""
 
     positions: Array
     scores: Array
@@ -25,20 +26,22 @@ class _Run(NamedTuple):
     counts: Array
 
 
-def _scales(components: Components) -> Array:
+def equation_scales(components: Components) -> Array:
     """A natural size for each equation, so that tolerances do not depend on units."""
-    through_bread = np.abs(components.bread) @ standard_deviations(components.sandwich())
-    scales = standard_deviations(components.meat) + 1e-3 * through_bread
+    sizes = 1e-3 * standard_deviations(components.sandwich())
+    if components._root is not None:  # for a fit that leaves no residual
+        sizes += 1e-9 * np.abs(components._root.params)
+    scales = standard_deviations(components.meat) + np.abs(components.bread) @ sizes
     return np.where(scales > 0, scales, 1.0)
 
 
-def _runs(components: Components, working: bool = False) -> Iterator[_Run]:
-    scales, counts = _scales(components), components._counts
+def runs(components: Components, working: bool = False) -> Iterator[Run]:
+    scales, counts = equation_scales(components), components._counts
     k = len(scales)
     for units, breads, variances in components._terms.blocks(working):
         leverage = (breads.reshape(-1, k) @ (components._inverse * scales)).reshape(-1, k, k)
         leverage /= scales[:, None]
-        run = _Run(
+        run = Run(
             np.arange(units.start, units.stop),
             components._scores[units] / scales,
             leverage,
@@ -46,49 +49,97 @@ def _runs(components: Components, working: bool = False) -> Iterator[_Run]:
             np.ones(len(breads)) if counts is None else counts[units],
         )
         present = run.counts > 0
-        yield run if present.all() else _Run._make(a if a is None else a[present] for a in run)
+        if present.any():
+            yield run if present.all() else _part(run, present)
 
 
-def _refuse_full_leverage(
-    components: Components, leverage: Array, positions: Array, power: float
-) -> None:
-    gaps = 1 - np.linalg.eigvals(leverage)
-    bad = np.abs(gaps) < 1e-7
-    if power != 1:
-        bad |= (gaps.real < 0) & (np.abs(gaps.imag) < 1e-7)
-    if bad.any():
-        units = components._units.labels[positions[bad.any(axis=1)]]
-        raise DataError(
-            f"Leverage reaches one for the units {listing(units)}: each alone determines some "
-            "parameter, such as its own dummy, so this correction is undefined. Drop that term "
-            "or unit, or use cov_type='fay-graubard' without df='tilde', or 'HC1'."
-        )
+def _part(run: Run, chosen: Array) -> Run:
+    return Run._make(values if values is None else values[chosen] for values in run)
 
 
-def _inflate(
-    components: Components, leverage: Array, vectors: Array, positions: Array, power: float
+def inflate(
+    components: Components, run: Run, vectors: Array, power: float, transposed: bool = False
 ) -> Array:
-    """(I − leverage)^(−power) @ vectors for each unit, with power 1/2 or 1."""
-    # Leverages add up to the identity, so nearly all are small and the binomial series is quick.
-    result, active, term, small = vectors.copy(), np.arange(len(vectors)), vectors, leverage
+    """(I − Hᵢ)^(−power) @ vectors for each unit, with power 1/2 or 1.
+
+    Where a unit alone determines a parameter, as with its own dummy, Hᵢ has an eigenvalue of one.
+    That direction is left out, as by the generalised inverse of Pustejovsky and Tipton (2018).
+    """
+    # The series would pass over an eigenvalue of one, along which ψ is zero.
+    is_large = np.abs(np.einsum("uii->u", run.leverage)) > 0.5
+    small = run.leverage.transpose(0, 2, 1) if transposed else run.leverage
+    result, active, term = vectors.copy(), np.arange(len(vectors)), vectors
     tolerance = 1e-14 * np.abs(vectors).max(axis=(1, 2))
+    if is_large.any():
+        active, term, small, tolerance = (a[~is_large] for a in (active, term, small, tolerance))
+    # Leverages add up to the identity, so nearly all are small and the binomial series is quick.
     for order in range(1, 15):
+        if not len(active):
+            break
         term = small @ term * ((power + order - 1) / order)
         result[active if len(active) < len(result) else slice(None)] += term
         going = ~(np.abs(term).max(axis=(1, 2)) <= tolerance)
         if going.sum() < 0.5 * len(going) or order == 14:
             active, term, small, tolerance = (a[going] for a in (active, term, small, tolerance))
-        if not len(active):
-            break
-    # A unit that is fitted exactly has ψ = 0, which the series passes over whatever its leverage.
-    suspects = np.flatnonzero(np.abs(np.einsum("uii->u", leverage)) > 0.5)
-    checked = np.union1d(active, suspects)
-    if len(checked):
-        _refuse_full_leverage(components, leverage[checked], positions[checked], power)
-    if len(active):
-        gap = np.eye(leverage.shape[1]) - leverage[active]
-        result[active] = np.linalg.solve(gap if power == 1 else _square_root(gap), vectors[active])
+    if len(rest := np.union1d(active, np.flatnonzero(is_large))):
+        result[rest] = _inflate_directly(
+            components, _part(run, rest), vectors[rest], power, transposed
+        )
     return result
+
+
+def _inflate_directly(
+    components: Components, run: Run, vectors: Array, power: float, transposed: bool
+) -> Array:
+    # Only the equations that a unit enters matter, which among many dummies are few. With R those
+    # rows of H, and H = E R, a function f has f(H) = I + E φ(R E) R for φ(λ) = (f(λ) − 1) / λ.
+    entered = (run.leverage != 0).any(axis=2)
+    chosen = np.argsort(~entered, axis=1, kind="stable")[:, : entered.sum(axis=1).max()]
+    units = np.arange(len(chosen))[:, None]
+    rows = run.leverage[units, chosen]
+    identity = np.eye(chosen.shape[1])
+    gap = identity - np.take_along_axis(rows, chosen[:, None], axis=2)
+    full = _null_projector(gap)
+    if components._root is not None:
+        # A unit that truly determines a parameter makes up the whole sum of that equation. One
+        # that only comes near, through an extreme covariate, has a residual that must count.
+        others = (components._root.total / equation_scales(components) - run.scores)[units, chosen]
+        full[np.abs(full @ others[..., None]).max(axis=(1, 2)) > 1e-4] = 0.0
+    gap += full
+    _refuse_undefined(components, gap, run.positions, power)
+    divisor = gap if power == 1 else gap + _square_root(gap)
+    phi = np.linalg.solve(divisor, identity - full) - full
+    if transposed:
+        return vectors + (phi @ rows).transpose(0, 2, 1) @ vectors[units, chosen]
+    result = vectors.copy()
+    result[units, chosen] += phi @ (rows @ vectors)
+    return result
+
+
+def _null_projector(matrices: Array) -> Array:
+    """Onto the eigenvalues near zero and along the others, which needs no symmetry."""
+    projector = np.zeros_like(matrices)
+    singular = (np.abs(np.linalg.eigvals(matrices)) < 0.5 * _FULL).any(axis=1)
+    near = _FULL * np.linalg.inv(matrices[singular] + _FULL * np.eye(matrices.shape[1]))
+    # Its eigenvalues are about one or zero, and McWeeny's iteration makes them exactly so.
+    for _ in range(10):
+        square = near @ near
+        near = 3 * square - 2 * square @ near
+    projector[singular] = near
+    return projector
+
+
+def _refuse_undefined(components: Components, gaps: Array, positions: Array, power: float) -> None:
+    values = np.linalg.eigvals(gaps)
+    reaches = (np.abs(values) < 1e-12).any(axis=1)
+    exceeds = ((values.real < 0) & (np.abs(values.imag) < 1e-7)).any(axis=1) & (power != 1)
+    if (bad := reaches if reaches.any() else exceeds).any():
+        remedy = "'HC0'" if reaches.any() else "'HC3'"
+        raise DataError(
+            f"Leverage {'reaches' if reaches.any() else 'exceeds'} one for the units "
+            f"{listing(components._units.labels[positions[bad]])}, so this correction is "
+            f"undefined. Look there for an extreme covariate, or use cov_type={remedy}."
+        )
 
 
 def _square_root(matrices: Array) -> Array:
@@ -100,141 +151,3 @@ def _square_root(matrices: Array) -> Array:
         if np.abs(root - before).max() < 1e-10 * np.abs(root).max():
             break
     return root
-
-
-def _scaled_sandwich(components: Components, meat: Array) -> Array:
-    scales = _scales(components)
-    return components.sandwich(meat * np.outer(scales, scales))
-
-
-def _corrected(components: Components, power: float, name: str, df: str | None) -> Covariance:
-    if df in ("hat", "tilde"):
-        raise DataError(
-            f"df={df!r} belongs to cov_type='fay-graubard'. Here use df='satterthwaite'."
-        )
-    check_option("df", df, (None, "satterthwaite"))
-    meat = np.zeros_like(components.meat)
-    for run in _runs(components):
-        scores = _inflate(components, run.leverage, run.scores[..., None], run.positions, power)[
-            ..., 0
-        ]
-        meat += (scores.T * run.counts) @ scores
-    covariance = Covariance(_scaled_sandwich(components, meat), name)
-    if df:
-        covariance.description += ", Satterthwaite df"
-        covariance.contrast_df = partial(_satterthwaite_df, components, power)
-    return covariance
-
-
-def hc2(components: Components, df: str | None = None) -> Covariance:
-    """Kauermann and Carroll (2001), with the degrees of freedom of Bell and McCaffrey (2002)."""
-    return _corrected(components, 0.5, "HC2 (Kauermann-Carroll)", df)
-
-
-def hc3(components: Components, df: str | None = None) -> Covariance:
-    """Mancl and DeRouen (2001)."""
-    return _corrected(components, 1.0, "HC3 (Mancl-DeRouen)", df)
-
-
-def _fay_graubard_factors(run: _Run, bound: float) -> Array:
-    return (1 - np.minimum(bound, np.einsum("uii->ui", run.leverage))) ** -0.5
-
-
-def fay_graubard(components: Components, bound: float = 0.75, df: str | None = None) -> Covariance:
-    """Fay and Graubard (2001)."""
-    check_option("df", df, (None, "hat", "tilde"))
-    if not isinstance(bound, int | float | np.floating) or not 0 <= bound < 1:
-        raise DataError(f"bound must be at least 0 and below 1, not {bound!r}.")
-    meat = np.zeros_like(components.meat)
-    for run in _runs(components):
-        scores = run.scores * _fay_graubard_factors(run, bound)
-        meat += (scores.T * run.counts) @ scores
-    covariance = Covariance(_scaled_sandwich(components, meat), f"Fay-Graubard, bound {bound:g}")
-    if df:
-        covariance.description += f", df {df}"
-        covariance.contrast_df = partial(
-            _fay_graubard_df, components, bound, meat if df == "tilde" else None
-        )
-    return covariance
-
-
-class _QuadraticForm:
-    """Satterthwaite's degrees of freedom for a variance estimate Σ (gᵢᵀψ̂ᵢ)², for r contrasts.
-
-    If the ψᵢ have variances Ψᵢ and ψ̂ᵢ = ψᵢ − AᵢA⁻¹Σψⱼ, the gᵢᵀψ̂ᵢ have the covariance
-    P = diag(gᵢᵀΨᵢgᵢ) + U K Uᵀ, where U has rows (gᵢᵀAᵢA⁻¹, gᵢᵀΨᵢ) and K = [[ΣΨᵢ, −I], [−I, 0]].
-    So tr(P)² / tr(P²) needs only sums of 2k x 2k matrices.
-    """
-
-    def __init__(self, r: int, k: int) -> None:
-        self._diagonal, self._squares = np.zeros(r), np.zeros(r)
-        self._gram, self._weighted = np.zeros((2, r, 2 * k, 2 * k))
-
-    def add(self, run: _Run, g: Array, psi_g: Array) -> None:
-        """`g` and `psi_g` = Ψᵢgᵢ have shape (units, k, r)."""
-        diagonal = np.einsum("ukr,ukr->ru", g, psi_g)
-        rows = np.concatenate([run.leverage.transpose(0, 2, 1) @ g, psi_g], axis=1)
-        rows = np.ascontiguousarray(rows.transpose(2, 0, 1))
-        counted = rows.transpose(0, 2, 1) * run.counts
-        self._diagonal += diagonal @ run.counts
-        self._squares += diagonal**2 @ run.counts
-        self._gram += counted @ rows
-        self._weighted += (counted * diagonal[:, None]) @ rows
-
-    def df(self, total_variance: Array) -> Array:
-        k = total_variance.shape[-1]
-        middle = np.zeros_like(self._gram)
-        middle[:, :k, :k] = total_variance
-        middle[:, :k, k:] = middle[:, k:, :k] = -np.eye(k)
-        product = middle @ self._gram
-        trace = self._diagonal + np.einsum("rii->r", product)
-        cross = np.einsum("rij,rji->r", middle, self._weighted)
-        with np.errstate(invalid="ignore"):
-            return trace**2 / (
-                self._squares + 2 * cross + np.einsum("rij,rji->r", product, product)
-            )
-
-
-def _loadings(components: Components, contrasts: Array) -> Array:
-    """A⁻ᵀc for each contrast, (k, r), on the scaled equations and of length one."""
-    loadings = (contrasts @ components._inverse * _scales(components)).T
-    lengths = np.linalg.norm(loadings, axis=0)
-    return loadings / np.where(lengths > 0, lengths, 1.0)
-
-
-def _satterthwaite_df(components: Components, power: float, contrasts: Array) -> Array:
-    loadings = _loadings(components, contrasts)
-    form, total = _QuadraticForm(len(contrasts), len(loadings)), np.zeros_like(components.meat)
-    for run in _runs(components, working=True):
-        assert run.variances is not None
-        repeated = np.broadcast_to(loadings, (len(run.scores), *loadings.shape))
-        g = _inflate(components, run.leverage.transpose(0, 2, 1), repeated, run.positions, power)
-        form.add(run, g, run.variances @ g)
-        total += np.tensordot(run.counts, run.variances, 1)
-    return form.df(total)
-
-
-def _fay_graubard_df(
-    components: Components, bound: float, pooled: Array | None, contrasts: Array
-) -> Array:
-    """As in saws: "hat" uses each unit's own meat, "tilde" shares of the `pooled` one."""
-    loadings = _loadings(components, contrasts)
-    form = _QuadraticForm(len(contrasts), len(loadings))
-    total = np.zeros((len(contrasts), len(loadings), len(loadings)))
-    scaled_contrasts = contrasts.T / _scales(components)[:, None]
-    for run in _runs(components):
-        factors = _fay_graubard_factors(run, bound)
-        g = factors[:, :, None] * loadings
-        if pooled is None:
-            scores = run.scores * factors
-            form.add(run, g, scores[:, :, None] * np.einsum("uk,ukr->ur", scores, g)[:, None])
-            total += (scores.T * run.counts) @ scores
-        else:
-            # (A − Aᵢ)⁻¹ − A⁻¹ = A⁻¹ (I − AᵢA⁻¹)⁻¹ AᵢA⁻¹
-            moved = _inflate(
-                components, run.leverage, run.leverage @ scaled_contrasts, run.positions, 1.0
-            )
-            shares = np.einsum("kr,ukr->ur", loadings, moved)
-            form.add(run, g, shares[:, None] * (pooled @ g))
-            total += (run.counts @ shares)[:, None, None] * pooled
-    return form.df(total)

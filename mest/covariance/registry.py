@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from mest._typing import Array
-from mest.covariance import basic, cluster, hac, leverage
+from mest.covariance import basic, cluster, corrections, hac
 from mest.covariance.components import Components
 from mest.covariance.result import Covariance
 from mest.exceptions import DataError, check_keywords, check_option, warn
@@ -22,12 +22,12 @@ ESTIMATORS: dict[str, Callable[..., Covariance]] = {
     "HC0": basic.hc0,
     "robust": basic.hc0,
     "HC1": basic.hc1,
-    "HC2": leverage.hc2,
-    "kauermann-carroll": leverage.hc2,
-    "HC3": leverage.hc3,
-    "mancl-derouen": leverage.hc3,
-    "bias_reduced": leverage.hc3,
-    "fay-graubard": leverage.fay_graubard,
+    "HC2": corrections.hc2,
+    "kauermann-carroll": corrections.hc2,
+    "HC3": corrections.hc3,
+    "mancl-derouen": corrections.hc3,
+    "bias_reduced": corrections.hc3,
+    "fay-graubard": corrections.fay_graubard,
     "cluster": cluster.cluster,
     "HAC": hac.hac,
     "hac-panel": hac.hac_panel,

@@ -208,7 +208,8 @@ class EstimatingEquationResults(Plots):
     def wald_test(self, r_matrix: Any, *, use_f: bool | None = None, scalar: bool = True) -> Any:
         """Test the rows of a hypothesis jointly. The statistic is a number whatever `scalar` says.
 
-        An F test takes the smallest of its rows' degrees of freedom.
+        Under a chosen `df`, the F test is Pustejovsky and Tipton's HTZ, which scales the statistic
+        too. It is NaN, with a warning, if a row has no standard error.
 
         Raises:
             IdentificationError: If there are more constraints than their covariance has rank.

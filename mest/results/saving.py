@@ -28,7 +28,7 @@ from mest.covariance.result import Covariance
 from mest.covariance.stages import Stage
 from mest.data.rows import Rows
 from mest.data.units import Units
-from mest.exceptions import DataError, MestError
+from mest.exceptions import DataError, MestError, warn
 from mest.fitting.estimate import Estimate
 from mest.results.covariances import from_unit_labels
 
@@ -258,9 +258,8 @@ def restore(state: dict[str, Any]) -> Results:
         saved["reported"]
     )
     if saved["has_contrast_df"]:
-        results._covariance.contrast_df = (
-            _SavedDegrees(results) if has_own_df else _LostDegrees(results)
-        )
+        degrees = _SavedDegrees(results) if has_own_df else _LostDegrees(results)
+        results._covariance.contrast_df, results._covariance.joint_df = degrees, degrees.joint
     return results
 
 
@@ -285,9 +284,15 @@ class _SavedDegrees:
             results.cov_kwds,
         )
 
-    def __call__(self, contrasts: Array) -> Array:
+    def _covariance(self) -> Any:
         estimator: Any = find_estimator(self._cov_type, self._options)
-        return estimator(self._components, **self._options).contrast_df(contrasts)
+        return estimator(self._components, **self._options)
+
+    def __call__(self, contrasts: Array) -> Array:
+        return self._covariance().contrast_df(contrasts)
+
+    def joint(self, contrasts: Array) -> float:
+        return self._covariance().joint_df(contrasts)
 
 
 class _LostDegrees:
@@ -304,9 +309,18 @@ class _LostDegrees:
         if not alike.any(axis=1).all():
             raise MestError(
                 "The degrees of freedom of a new contrast need the model and its rows, which these "
-                "results no longer hold. Test it with use_t=False, or fit again."
+                "results no longer hold. Test it with use_t=False or use_f=False, or fit again."
             )
         return self._df[alike.argmax(axis=1)]
+
+    def joint(self, contrasts: Array) -> float:
+        least = float(self(contrasts).min())
+        warn(
+            "The degrees of freedom of a joint test need the model and its rows, which these "
+            "results no longer hold, so the fewest of the single rows stand in. Fit again for the "
+            "exact test."
+        )
+        return least
 
 
 class LostModel:
@@ -348,7 +362,8 @@ class _MissingModel(MestError, AttributeError):
 def remove_data(results: Results) -> None:
     estimate, old = results._estimate, results.components
     if results._covariance.contrast_df is not None:
-        results._covariance = replace(results._covariance, contrast_df=_LostDegrees(results))
+        lost = _LostDegrees(results)
+        results._covariance = replace(results._covariance, contrast_df=lost, joint_df=lost.joint)
     units = UnitSummary(old.n_units, old._units.grouped)
     terms = NoTerms("the data were removed.")
     components = Components(

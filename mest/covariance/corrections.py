@@ -1,0 +1,144 @@
+"""Corrections for the leverage of single units, and the terms of their degrees of freedom."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from functools import partial
+
+import numpy as np
+
+from mest._typing import Array
+from mest.covariance import degrees
+from mest.covariance.components import Components
+from mest.covariance.degrees import Terms
+from mest.covariance.leverage import Run, equation_scales, inflate, runs
+from mest.covariance.result import Covariance
+from mest.exceptions import DataError, check_option
+from mest.solvers.linear import standardised
+
+# From contrasts, and whether they are tested together.
+TermsOf = Callable[[Array, bool], Iterator[Terms]]
+
+
+def _outer_sum(scores: Array, run: Run) -> Array:
+    return (scores.T * run.counts) @ scores
+
+
+def _inflated_meat(components: Components, run: Run, power: float) -> Array:
+    return _outer_sum(inflate(components, run, run.scores[..., None], power)[..., 0], run)
+
+
+def _scaled_sandwich(components: Components, meat: Array) -> Array:
+    scales = equation_scales(components)
+    return components.sandwich(meat * np.outer(scales, scales))
+
+
+def _loadings(components: Components, contrasts: Array) -> Array:
+    """A⁻ᵀc for each contrast, (k, r), on the scaled equations."""
+    return (contrasts @ components._inverse * equation_scales(components)).T
+
+
+def _single_df(components: Components, terms: TermsOf, contrasts: Array) -> Array:
+    lengths = np.linalg.norm(_loadings(components, contrasts), axis=0)[:, None]
+    return degrees.satterthwaite(terms(contrasts / np.where(lengths > 0, lengths, 1.0), False))
+
+
+def _joint_df(matrix: Array, terms: TermsOf, contrasts: Array) -> float:
+    correlation, scales = standardised(contrasts @ matrix @ contrasts.T)
+    values, vectors = np.linalg.eigh(correlation)
+    independent = (vectors / np.sqrt(values)).T / scales @ contrasts
+    return degrees.wishart(partial(terms, independent, True))
+
+
+def _choose_df(covariance: Covariance, components: Components, terms: TermsOf, name: str) -> None:
+    covariance.description += f", {name}"
+    covariance.contrast_df = partial(_single_df, components, terms)
+    covariance.joint_df = partial(_joint_df, covariance.matrix, terms)
+
+
+def _corrected(components: Components, power: float, name: str, df: str | None) -> Covariance:
+    if df in ("hat", "tilde"):
+        raise DataError(
+            f"df={df!r} belongs to cov_type='fay-graubard'. Use that, or leave df out, or for GLM "
+            "and GEE use df='satterthwaite'."
+        )
+    check_option("df", df, (None, "satterthwaite"))
+    meat = np.zeros_like(components.meat)
+    for run in runs(components):
+        meat += _inflated_meat(components, run, power)
+    covariance = Covariance(_scaled_sandwich(components, meat), name)
+    if df:
+        terms = partial(_working_terms, components, power)
+        _choose_df(covariance, components, terms, "Satterthwaite df")
+    return covariance
+
+
+def hc2(components: Components, df: str | None = None) -> Covariance:
+    """Kauermann and Carroll (2001), with the degrees of freedom of Bell and McCaffrey (2002)."""
+    return _corrected(components, 0.5, "HC2 (Kauermann-Carroll)", df)
+
+
+def hc3(components: Components, df: str | None = None) -> Covariance:
+    """Mancl and DeRouen (2001)."""
+    return _corrected(components, 1.0, "HC3 (Mancl-DeRouen)", df)
+
+
+def _working_terms(
+    components: Components, power: float, contrasts: Array, joint: bool
+) -> Iterator[Terms]:
+    """With the variances that the model's working covariance gives the units."""
+    loadings = _loadings(components, contrasts)
+    for run in runs(components, working=True):
+        assert run.variances is not None
+        repeated = np.broadcast_to(loadings, (len(run.scores), *loadings.shape))
+        g = inflate(components, run, repeated, power, transposed=True)
+        variance = np.tensordot(run.counts, run.variances, 1)
+        yield Terms(g, run.variances @ g, variance, run.leverage, run.counts)
+
+
+def _fay_graubard_factors(run: Run, bound: float) -> Array:
+    return (1 - np.minimum(bound, np.einsum("uii->ui", run.leverage))) ** -0.5
+
+
+def fay_graubard(components: Components, bound: float = 0.75, df: str | None = None) -> Covariance:
+    """Fay and Graubard (2001)."""
+    check_option("df", df, (None, "hat", "tilde"))
+    if not isinstance(bound, int | float | np.floating) or not 0 <= bound < 1:
+        raise DataError(f"bound must be at least 0 and below 1, not {bound!r}.")
+    meat, of_hc2 = np.zeros((2, *components.meat.shape))
+    for run in runs(components):
+        meat += _outer_sum(run.scores * _fay_graubard_factors(run, bound), run)
+        try:
+            of_hc2 += _inflated_meat(components, run, 0.5)
+        except DataError:
+            of_hc2 *= np.nan
+    covariance = Covariance(_scaled_sandwich(components, meat), f"Fay-Graubard, bound {bound:g}")
+    covariance.benchmark = _scaled_sandwich(components, of_hc2)
+    if df:
+        terms = partial(_fay_graubard_terms, components, bound, meat if df == "tilde" else None)
+        _choose_df(covariance, components, terms, f"df {df}")
+    return covariance
+
+
+def _fay_graubard_terms(
+    components: Components, bound: float, pooled: Array | None, contrasts: Array, joint: bool
+) -> Iterator[Terms]:
+    """As in saws: "hat" uses each unit's own meat, "tilde" shares of the `pooled` one."""
+    loadings = _loadings(components, contrasts)
+    scaled_contrasts = contrasts.T / equation_scales(components)[:, None]
+    for run in runs(components):
+        factors = _fay_graubard_factors(run, bound)
+        g = factors[:, :, None] * loadings
+        if pooled is None:
+            scores = run.scores * factors
+            psi_g = scores[:, :, None] * np.einsum("uk,ukr->ur", scores, g)[:, None]
+            variance = _outer_sum(scores, run)
+        else:
+            # (A − Aᵢ)⁻¹ − A⁻¹ = A⁻¹ (I − Hᵢ)⁻¹ Hᵢ
+            moved = inflate(components, run, run.leverage @ scaled_contrasts, 1.0)
+            shares = np.einsum("kr,ukr->ur", loadings, moved)
+            if joint:
+                shares = shares.sum(axis=1, keepdims=True)
+            psi_g = shares[:, None] * (pooled @ g)
+            variance = (run.counts @ shares)[:, None, None] * pooled
+        yield Terms(g, psi_g, variance, run.leverage, run.counts)
