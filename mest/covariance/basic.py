@@ -1,10 +1,12 @@
-"""The plain sandwich, its degrees-of-freedom correction, and the model-based covariance."""
+"""The plain sandwich, its degrees-of-freedom correction, and covariances that a model supplies."""
 
 from __future__ import annotations
 
+from mest._typing import Array
 from mest.covariance.components import Components
 from mest.covariance.result import Covariance
 from mest.covariance.stages import inflated, unit_factors
+from mest.exceptions import DataError
 
 _FEW_UNITS = 40
 
@@ -33,3 +35,19 @@ def hc1(components: Components) -> Covariance:
 def nonrobust(components: Components) -> Covariance:
     """The covariance if the model's variance assumptions hold."""
     return Covariance(components._terms.naive_covariance(), "nonrobust (model-based)", ways=[])
+
+
+def windmeijer(components: Components, two_step: tuple[Array | None, bool] | None) -> Covariance:
+    """Windmeijer (2005). A GMM fit leaves the matrix, and whether its units were independent."""
+    if two_step is None:
+        raise DataError(
+            "cov_type='windmeijer' is for the parameters of a two-step GMM fit: IV's "
+            "fit(gmm=True), or a model with overidentified=True. Otherwise use cov_type='HC0'."
+        )
+    matrix, is_independent = two_step
+    if matrix is None or not is_independent:
+        raise DataError(
+            "Windmeijer's correction needs both steps of GMM, made for the model's own units. Call "
+            "fit with cov_type='windmeijer', and for clusters give the model groups=."
+        )
+    return Covariance(matrix, "Windmeijer (two-step GMM)")

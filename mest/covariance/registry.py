@@ -32,6 +32,7 @@ ESTIMATORS: dict[str, Callable[..., Covariance]] = {
     "HAC": hac.hac,
     "hac-panel": hac.hac_panel,
     "hac-groupsum": hac.hac_groupsum,
+    "windmeijer": basic.windmeijer,
     "nonrobust": basic.nonrobust,
     "naive": basic.nonrobust,
 }
@@ -52,7 +53,7 @@ def _options(estimator: Callable[..., Covariance]) -> dict[str, bool]:
     options = {
         name: parameter.default is parameter.empty
         for name, parameter in parameters.items()
-        if name not in ("components", "intercepts")
+        if name not in ("components", "intercepts", "two_step")
     }
     return {**options, "repair": False} if estimator in DEPENDENT_UNITS else options
 

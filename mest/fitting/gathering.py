@@ -16,6 +16,7 @@ from mest.solvers.linear import standard_deviations
 
 if TYPE_CHECKING:
     from mest.fitting.equations import Point
+    from mest.fitting.providers import Provider
     from mest.models.base import EstimatingEquationModel as Model
 
 
@@ -85,9 +86,22 @@ def _spent(stages: list[StageRows], bread: Array, errors: Array) -> list[int]:
 
 def gather(point: Point, bread: Array, inverse: Array, terms: UnitTerms) -> Components:
     """The components at a point, given the bread and its inverse."""
-    provider, params = point.provider, point.params
-    meat, scores = provider.meat(params, point.sums)
-    units, declared = provider.unit_summary(), stage_rows(provider.model, len(params))
+    provider, root = point.provider, Root(point.params, point.total, point.sums.squares)
+    meat, scores = provider.meat(point.params, point.sums)
+    return components_of(provider, bread, inverse, meat, provider.unit_terms(terms), scores, root)
+
+
+def components_of(
+    provider: Provider,
+    bread: Array,
+    inverse: Array,
+    meat: Array,
+    terms: UnitTerms,
+    scores: Array | None,
+    root: Root | None = None,
+) -> Components:
+    """The components of a provider's model, with the counts of its stages."""
+    units, declared = provider.unit_summary(), stage_rows(provider.model, len(bread))
     if provider.holds_rows:
         tallies = [_tally(provider.model, stage.rows) for stage in declared]
         whole = tallies[0]
@@ -97,10 +111,10 @@ def gather(point: Point, bread: Array, inverse: Array, terms: UnitTerms) -> Comp
         counts = getattr(provider, "tally", [[provider.nobs, units.n_units]] * (1 + len(declared)))
         tallies = [(int(nobs), int(n_units), None) for nobs, n_units in counts]
         whole = tallies.pop(0)
-    spent = [declared[0].n_params]
-    if len(declared) > 1:
+    spent = [stage.n_params for stage in declared]
+    if root is not None and any(stage.follows for stage in declared):
         errors = standard_deviations(inverse @ meat @ inverse.T)
-        spent = _spent(declared, bread, errors + 1e-8 * np.abs(params))
+        spent = _spent(declared, bread, errors + 1e-8 * np.abs(root.params))
     stages = [
         Stage(stage.span, k, *tally, stage.follows)
         for stage, k, tally in zip(declared, spent, tallies)
@@ -111,9 +125,9 @@ def gather(point: Point, bread: Array, inverse: Array, terms: UnitTerms) -> Comp
         inverse,
         nobs=whole[0],
         units=units._replace(n_units=whole[1]),
-        terms=provider.unit_terms(terms),
+        terms=terms,
         scores=scores,
         present=whole[2],
         stages=stages,
-        root=Root(params, point.total, point.sums.squares),
+        root=root,
     )

@@ -2,27 +2,34 @@
 
 from __future__ import annotations
 
+import warnings
+from contextlib import suppress
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
 
 from mest._typing import Array
-from mest.covariance.components import Components, NoTerms
+from mest.covariance import basic
+from mest.covariance.components import NoTerms
 from mest.covariance.registry import DEPENDENT_UNITS
 from mest.derivatives.smoothed import Noise, find_jumps, wide_jacobian
 from mest.derivatives.traced import value_of
-from mest.exceptions import DataError, IdentificationError, MestError, listing
+from mest.exceptions import DataError, IdentificationError, MestError, MestWarning, listing
 from mest.fitting import estimate as estimating
 from mest.fitting.equations import Equations
 from mest.fitting.estimate import Estimate, Settings
 from mest.fitting.evaluation import psi_table
+from mest.fitting.gathering import components_of
 from mest.fitting.nonsmooth import continuous_jacobian, smooth
 from mest.models.base import EstimatingEquationModel
 from mest.models.derived import Derived
-from mest.results.covariances import CovarianceChoice
-from mest.solvers.linear import invert
+from mest.results.covariances import OWN_UNITS, CovarianceChoice
+from mest.solvers.linear import invert, square_root
+
+_INDEPENDENT = "independent units"
+_AMPLE_UNITS = 500
 
 
 class Projected(Derived):
@@ -78,26 +85,18 @@ def _moment_covariance(model: Any, params: Array, choice: CovarianceChoice) -> t
         meat, scores = provider.meat(params, provider.sums(params))
         scores = provider.unit_scores(params) if scores is None else scores
     identity, terms = np.eye(len(meat)), NoTerms("these are the moments of a GMM weight matrix.")
-    moments = Components(
-        identity,
-        meat,
-        identity,
-        nobs=provider.nobs,
-        units=provider.unit_summary(),
-        terms=terms,
-        scores=scores,
-    )
+    moments = components_of(provider, identity, identity, meat, terms, scores)
     estimator = choice.estimator(model)
     if estimator in DEPENDENT_UNITS:
         choice = replace(choice, cov_kwds={**choice.cov_kwds, "use_correction": False})
     elif estimator is not None:
-        return meat, "independent units"
+        return meat, _INDEPENDENT
     try:
         covariance = choice.apply(moments, model, [])
     except MestError:
         if estimator is not None:
             raise
-        return meat, "independent units"  # a user's correction that needs the units' breads
+        return meat, _INDEPENDENT  # a user's correction that needs the units' breads
     return covariance.matrix, covariance.description
 
 
@@ -105,9 +104,10 @@ def _leading_moments(projected: Projected, k: int, q: int) -> Projected:
     return projected._variant(_projection=np.eye(q, k))
 
 
-def _first_step(projected: Projected, start: Any, settings: Settings) -> Array:
+def _first_step(projected: Projected, start: Any, settings: Settings) -> tuple[Projected, Array]:
+    """The equations that were solved, and their root."""
     try:
-        return estimating.find_root(projected, start, settings)[1].params
+        return projected, estimating.find_root(projected, start, settings)[1].params
     except IdentificationError:
         if projected._is_continuous:
             raise
@@ -115,7 +115,8 @@ def _first_step(projected: Projected, start: Any, settings: Settings) -> Array:
     guess = projected.start_params() if start is None else start
     k = len(projected.param_names or guess)
     q = psi_table(projected._inner, np.ones(k)).shape[1]
-    return estimating.find_root(_leading_moments(projected, k, q), start, settings)[1].params
+    leading = _leading_moments(projected, k, q)
+    return leading, estimating.find_root(leading, start, settings)[1].params
 
 
 def _smoothed_jacobian(projected: Projected, params: Array, derivative: Any) -> Array | None:
@@ -137,6 +138,49 @@ def _smoothed_jacobian(projected: Projected, params: Array, derivative: Any) -> 
     return np.where(jumping[:, None], wide_jacobian(rows, params, steps)[0], continuous)
 
 
+class _Steps(NamedTuple):
+    """The first step's equations and root, and there the moments' variance and its inverse."""
+
+    first: Projected
+    params: Array
+    variance: Array
+    weight: Array
+    smoothed_jacobian: Array | None
+
+
+def _windmeijer(
+    steps: _Steps, estimate: Estimate, total: Array, choice: CovarianceChoice
+) -> Array | None:
+    """V₂ + D V₂ + V₂ Dᵀ + D V₁ Dᵀ, for the derivative D of the second root in the first."""
+    model, derivative = steps.first._inner, steps.first._derivative
+
+    def jacobian_at(params: Array) -> Array:
+        if steps.smoothed_jacobian is not None:
+            return steps.smoothed_jacobian
+        equations = Equations(model._provider(len(params)), [], derivative)
+        return equations.checked_jacobian(equations.at(params))
+
+    projection = steps.first._anchored(steps.params)._projection
+    influence = invert(projection.T @ jacobian_at(steps.params)).matrix @ projection.T
+    spread = square_root(influence @ steps.variance @ influence.T)
+    jacobian = jacobian_at(estimate.params)
+    second = invert(jacobian.T @ steps.weight @ jacobian).matrix
+    # Differences along the first step's errors: wide ones, if the moments jump.
+    size = 1e-3 if steps.smoothed_jacobian is None else 2.0
+
+    def pull(shift: Array) -> Array:
+        with warnings.catch_warnings():  # those of an indefinite variance were given once
+            warnings.simplefilter("ignore", MestWarning)
+            variance = _moment_covariance(model, steps.params + shift, choice)[0]
+        return variance @ (steps.weight @ total)
+
+    slopes = np.column_stack([(pull(step) - pull(-step)) / (2 * size) for step in size * spread.T])
+    moved = second @ jacobian.T @ steps.weight @ slopes
+    crossed = moved @ invert(spread).matrix @ second
+    corrected = second + crossed + crossed.T + moved @ moved.T
+    return corrected if np.isfinite(corrected).all() else None
+
+
 def estimate_by_gmm(
     model: EstimatingEquationModel,
     params: Any,
@@ -154,7 +198,7 @@ def estimate_by_gmm(
             else np.asarray(first_weight, dtype=float)
         )
         with np.errstate(all="ignore"):
-            params = _first_step(Projected(model, weight, derivative), params, outer)
+            first, params = _first_step(Projected(model, weight, derivative), params, outer)
     else:
         params = estimating.as_params(params, estimating.declared_names(model), "params")
     covariance, dependence = _moment_covariance(model, params, choice)
@@ -177,4 +221,14 @@ def estimate_by_gmm(
     if df := len(total) - len(params):
         statistic = float(total @ inverse.matrix @ total)
         estimate.details["jtest"] = (statistic, df, float(special.chdtrc(df, statistic)))
+    corrected = None
+    # It takes 2k passes over the rows, which is not worth a note on so many units.
+    is_negligible = estimate.components.n_units > max(_AMPLE_UNITS * len(total), 10_000)
+    if solve and (choice.estimator(model) is basic.windmeijer or not is_negligible):
+        steps = _Steps(first, params, covariance, inverse.matrix, smoothed)
+        # The fit stands even if the moments are undefined beside the first root.
+        with np.errstate(all="ignore"), suppress(MestError, ArithmeticError, np.linalg.LinAlgError):
+            corrected = _windmeijer(steps, estimate, total, choice)
+    is_independent = dependence == _INDEPENDENT or choice.options(model).get("groups") is OWN_UNITS
+    estimate.details["two_step"] = (corrected, is_independent)
     return estimate

@@ -4,20 +4,18 @@ from __future__ import annotations
 
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from mest._typing import Array
 from mest.data.formula import Terms, parse
 from mest.exceptions import DataError, IdentificationError, listing
 from mest.fitting.estimate import Estimate
-from mest.fitting.providers import outer_sum
+from mest.models import first_stage
 from mest.models.collinearity import refuse_collinear
 from mest.models.regression import Regression, RegressionResults, least_squares
+from mest.results.covariances import CovarianceChoice
 from mest.results.summary import Table
 from mest.solvers.linear import invert
-
-_WEAK = 10
 
 
 class TooFewInstruments(IdentificationError, DataError):
@@ -31,7 +29,8 @@ class IVResults(RegressionResults):
     def first_stage(self) -> pd.DataFrame:
         """For each endogenous column: the partial R² and F statistics of the excluded instruments.
 
-        "robust F" allows for heteroscedasticity and for the model's groups.
+        "robust F" is the Wald statistic under the results' own covariance, over its number of
+        constraints. For "nonrobust" and "windmeijer" it is under HC0.
         """
         strength = self._estimate.details["first_stage"]
         return pd.DataFrame(
@@ -115,41 +114,23 @@ class IV(Regression):
         if self.weights is not None:
             raise DataError("With weights IV has no model-based covariance. Use a sandwich.")
         weights, residuals = self.row_weights, self.endog - self.exog @ params
+        if weights.sum() <= len(params):
+            raise DataError(
+                "With as many parameters as rows there is no residual. Drop some terms."
+            )
         variance = weights @ residuals**2 / (weights.sum() - len(params))
         return variance * invert((self._projected.T * weights) @ self._projected).matrix
 
     def _describe(self, estimate: Estimate, provider: Any) -> None:
         super()._describe(estimate, provider)
-        estimate.details["facts"]["Estimator"] = "GMM" if self.overidentified else "2SLS"
-        estimate.details["first_stage"] = strength = self._first_stage(provider.nobs)
-        if weak := [
-            name for name, (_, *statistics) in strength.items() if not min(statistics) >= _WEAK
-        ]:
+        estimate.details["first_stage"] = strength = first_stage.strengths(self)
+        estimator = "GMM" if self.overidentified else "2SLS" if strength else "least squares"
+        estimate.details["facts"]["Estimator"] = estimator
+        if not strength:
             estimate.notes.append(
-                f"The instruments are weak for {listing(weak)} (F below {_WEAK}), so the estimates "
-                "may be biased and the intervals too short."
+                "No regressor is endogenous, because the instruments include them all, so nothing "
+                "is instrumented. Leave an endogenous regressor out of instruments."
             )
 
-    def _first_stage(self, nobs: int) -> dict[str, tuple[float, float, float]]:
-        weights, residuals = self.row_weights, self.exog - self._projected
-        unexplained = weights @ residuals**2
-        exogenous = unexplained <= 1e-14 * (weights @ self.exog**2)
-        # An orthonormal basis of what the instruments add to the exogenous regressors.
-        roots = np.sqrt(weights)[:, None]
-        basis = np.linalg.qr(self.instruments * roots)[0]
-        rotation = np.linalg.qr(basis.T @ (self.exog[:, exogenous] * roots), mode="complete")[0]
-        excluded = basis @ rotation[:, exogenous.sum() :]
-        count, strength = excluded.shape[1], {}
-        for j in np.flatnonzero(~exogenous):
-            slopes = excluded.T @ (self.exog[:, [j]] * roots)[:, 0]
-            scores = excluded * roots * residuals[:, [j]]
-            if self._units.codes is None and self.freq_weights is not None:
-                scores = scores / np.maximum(self.freq_weights, 1)[:, None]
-            meat = invert(outer_sum(self._units.sum(scores), self._units.counts))
-            explained, df = slopes @ slopes, nobs - self.instruments.shape[1]
-            strength[(self.exog_names or [])[j]] = (
-                float(explained / (explained + unexplained[j])),
-                float(explained / count / (unexplained[j] / df)),
-                np.nan if meat.singular else float(slopes @ meat.matrix @ slopes / count),
-            )
-        return strength
+    def _diagnosed_under(self, estimate: Estimate, choice: CovarianceChoice) -> Estimate:
+        return first_stage.under(self, estimate, choice)

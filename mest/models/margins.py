@@ -17,9 +17,10 @@ from mest.exceptions import DataError, MestError, check_option
 from mest.fitting import estimate as estimating
 from mest.fitting.estimate import Estimate, Settings
 from mest.fitting.evaluation import psi_table
-from mest.fitting.gathering import StageRows, stage_rows
+from mest.fitting.gathering import StageRows, row_presence, stage_rows
 from mest.models.base import EstimatingEquationModel
 from mest.models.derived import Derived
+from mest.models.regression import FamilyRegression
 from mest.results.covariances import CovarianceChoice
 from mest.results.delta import linearise
 from mest.results.results import EstimatingEquationResults
@@ -32,19 +33,30 @@ Contrast = tuple[str, Array, Array, Any, Array | None]
 class _WithEffects(Derived):
     """A model's equations, then one for each average effect, linearised at the estimates."""
 
+    _sizes: Array | None = None
+
     def __init__(
-        self, inner: Any, names: list[str], centre: Array, effects: Array, gradient: Array
+        self,
+        inner: Any,
+        names: list[str],
+        centre: Array,
+        effects: Array,
+        gradient: Array,
+        sizes: Array | None,
     ) -> None:
         super().__init__(inner)
         self.param_names = names
         self._centre, self._effects, self._gradient = centre, effects, gradient
+        self._sizes = sizes
         self._is_analytic, self._is_continuous = inner._is_analytic, inner._is_continuous
         self._defines_smooth_psi = inner._has_smooth_psi
 
     def psi(self, params: Array) -> Any:
         k = len(self._centre)
         shift = self._gradient @ (params[:k] - self._centre) - params[k:]
-        return np.column_stack([psi_table(self._inner, params[:k]), self._effects + shift])
+        effects = self._effects + shift
+        effects = effects if self._sizes is None else effects * self._sizes[:, None]
+        return np.column_stack([psi_table(self._inner, params[:k]), effects])
 
     def smooth_psi(self, params: Array) -> Any:
         return self.psi(params)
@@ -76,10 +88,9 @@ class MarginalEffects(EstimatingEquationResults):
     margeff_cov = property(lambda self: self.cov_params().to_numpy())
 
 
-def _around(x: Array, share: float) -> tuple[Array, Array]:
+def _around(x: Array, steps: Array) -> tuple[Array, Array]:
     """Values just below and above each of `x`, inside its range so that splines stay defined."""
-    step = share * np.minimum(x.std(), x if x.min() > 0 else np.inf)
-    return np.maximum(x - step, x.min()), np.minimum(x + step, x.max())
+    return np.maximum(x - steps, x.min()), np.minimum(x + steps, x.max())
 
 
 def _numeric_contrast(
@@ -87,10 +98,21 @@ def _numeric_contrast(
 ) -> Contrast:
     if dummy and np.isin(x, (0, 1)).all():
         return name, design_at(0.0), design_at(1.0), 1.0, None
-    (low, high), (lower, higher) = _around(x, 1e-4), _around(x, 1e-3)
-    below, above = design_at(low), design_at(high)
-    fine = (np.abs(above - below) / (high - low)[:, None]).sum(axis=0)
-    coarse = (np.abs(design_at(higher) - design_at(lower)) / (higher - lower)[:, None]).sum(axis=0)
+    steps = 1e-4 * np.minimum(x.std(), x if x.min() > 0 else np.full(len(x), np.inf))
+    # A term may bend on a far smaller scale than the variable's spread, as log1p does at zero.
+    for _ in range(12):
+        (low, high), (lower, higher) = _around(x, steps), _around(x, 10 * steps)
+        below, above = design_at(low), design_at(high)
+        slopes = np.abs(above - below) / (high - low)[:, None]
+        rougher = np.abs(design_at(higher) - design_at(lower)) / (higher - lower)[:, None]
+        unsettled = (np.abs(slopes - rougher) > 1e-5 * (slopes + slopes.mean(axis=0))).any(axis=1)
+        # Below this, rounding takes over: of x itself, or at zero of a term such as exp(x).
+        moved = np.abs(above - below) > 1e-9 * np.abs(above)
+        unsettled &= (steps > 1e-7 * np.abs(x)) & moved.any(axis=1)
+        if not unsettled.any():
+            break
+        steps = np.where(unsettled, steps / 10, steps)
+    fine, coarse = slopes.sum(axis=0), rougher.sum(axis=0)
     is_flat = (fine == 0) & (design_at(low[::-1]) != below).any(axis=0)
     if (is_flat | ~(np.abs(fine - coarse) <= 0.05 * fine)).any():
         raise DataError(
@@ -153,6 +175,14 @@ def _row_effects(
     return effects if weights is None else weights @ effects
 
 
+def _row_sizes(model: Any, k: int) -> Array | None:
+    """How many individuals a row stands for, apart from its weights: a binomial row's trials."""
+    if isinstance(model, FamilyRegression) and model._response.is_binomial:
+        return getattr(model, "_precision", model._trials)
+    present = row_presence(model, k)
+    return None if present is None else 1.0 * present
+
+
 def marginal_effects(
     results: EstimatingEquationResults, at: str, method: str, dummy: bool
 ) -> EstimatingEquationResults:
@@ -164,16 +194,19 @@ def marginal_effects(
     if results._gradient is not None or model.exog is None:
         raise MestError("get_margeff needs the untransformed results of a model with exog.")
     if (
-        str(results.cov_type) in ("nonrobust", "naive")
+        str(results.cov_type).casefold() in ("nonrobust", "naive", "windmeijer")
         or results.cov_kwds.get("df") == "satterthwaite"
     ):
         raise DataError(
             "Marginal effects treat the covariates as sampled, for which there is no model-based "
-            "covariance or Satterthwaite df. Use a sandwich, or 'fay-graubard' for df."
+            "or Windmeijer covariance, and no Satterthwaite df. Use cov_type='HC0', or "
+            "'fay-graubard' for df."
         )
     accepted = inspect.signature(model.predict).parameters
     own = {name: getattr(model, name) for name in model.extra_arrays if name in accepted}
-    weights = model.row_weights / model.row_weights.sum()
+    sizes = _row_sizes(model, len(params))
+    weights = model.row_weights * (1.0 if sizes is None else sizes)
+    weights = weights / weights.sum()
     names, effects, gradients = [], [], []
     contrasts = _column_contrasts if model._design is None else _variable_contrasts
     for contrast in contrasts(model, dummy):
@@ -191,11 +224,13 @@ def marginal_effects(
             f"method={method!r} gives effects that are not finite; 'ey' needs positive predictions."
         )
     all_names = [*results._names, *(f"effect of {name}" for name in names)]
-    joint = _WithEffects(solved, all_names, params, rows, np.array(gradients))
+    joint = _WithEffects(solved, all_names, params, rows, np.array(gradients), sizes)
     estimate = estimating.evaluate(joint, np.concatenate([params, weights @ rows]), Settings())
     estimate.details |= {"title": f"Average Marginal Effects ({method})", "terms": {}}
+    # An effect has no standard error if its part that comes through the model has none.
+    through = np.zeros((len(all_names), len(all_names)))
+    through[:, : len(params)] = np.vstack([np.eye(len(params)), gradients])
+    estimate.details["through_model"] = through
     choice = CovarianceChoice(results.cov_type, results.cov_kwds, results._asked_t)
     picks = np.eye(len(all_names))[len(params) :]
-    return EstimatingEquationResults(joint, estimate, choice)._reporting(
-        weights @ rows, names, picks, MarginalEffects
-    )
+    return MarginalEffects(joint, estimate, choice, (weights @ rows, names, picks))

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from mest._typing import Array
-from mest.covariance import cluster, hac
+from mest.covariance import basic, cluster, hac
 from mest.covariance.components import Components
 from mest.covariance.estimability import assess
 from mest.covariance.registry import (
@@ -54,8 +54,16 @@ class CovarianceChoice:
     def estimator(self, model: Model) -> Any:
         return find_estimator(self.cov_type, self.options(model))
 
-    def apply(self, components: Components, model: Model, names: list[str]) -> Covariance:
+    def apply(
+        self,
+        components: Components,
+        model: Model,
+        names: list[str],
+        two_step: tuple[Array | None, bool] | None = None,
+    ) -> Covariance:
         estimator, options = self.estimator(model), self.options(model)
+        if estimator is basic.windmeijer:
+            options["two_step"] = two_step
         check_unit_count(components.n_units, estimator)
         if callable(self.cov_type):
             covariance = from_function(self.cov_type, components, options)

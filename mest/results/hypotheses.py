@@ -65,7 +65,14 @@ def t_test(results: Results, r_matrix: Any, use_t: bool | None) -> Any:
     return ContrastResults(effect=effect, statistic=statistic, sd=errors, distribution="norm")
 
 
-def _wald_statistic(results: Results, matrix: Array, constants: Array) -> float:
+def _length(distance: Array, covariance: Array) -> float:
+    if np.isnan(covariance).any():
+        return np.nan
+    correlation, scales = standardised(covariance)
+    return float(distance / scales @ invert(correlation).matrix @ (distance / scales))
+
+
+def _wald_statistic(results: Results, matrix: Array, distance: Array) -> float:
     """NaN if a row has no standard error."""
     errors = results._errors_of(matrix, warns=False)
     if np.isnan(errors).any():
@@ -78,18 +85,22 @@ def _wald_statistic(results: Results, matrix: Array, constants: Array) -> float:
             f"{available}. Some are redundant, or there are too few units or clusters to test so "
             "many at once."
         )
-    correlation, scales = standardised(covariance)
-    distance = (matrix @ results._params - constants) / scales
-    return float(distance @ invert(correlation).matrix @ distance)
+    return _length(distance, covariance)
 
 
-def _as_f(results: Results, matrix: Array, statistic: float) -> tuple[float, float]:
+def _as_f(
+    results: Results, matrix: Array, distance: Array, statistic: float
+) -> tuple[float, float]:
     """F and its denominator degrees of freedom; NaN if too few are left for so many rows."""
     q, joint_df = len(matrix), results._covariance.joint_df
     if np.isnan(statistic):
         return np.nan, np.nan
     if joint_df is None or q == 1:
         return statistic / q, float(results._df_of(matrix).min())
+    if (benchmark := results._covariance.benchmark) is not None:
+        # Fay and Graubard allow for each equation's own leverage, which is too little for several.
+        fitted = results._fitted_contrasts(matrix)
+        statistic = np.fmin(statistic, _length(distance, fitted @ benchmark @ fitted.T))
     # Hotelling's T², for a covariance that is nearly Wishart (Pustejovsky and Tipton 2018).
     wishart = joint_df(results._fitted_contrasts(matrix))
     df = wishart - q + 1
@@ -100,12 +111,13 @@ def wald_test(results: Results, r_matrix: Any, use_f: bool | None) -> Any:
     from statsmodels.stats.contrast import ContrastResults
 
     matrix, constants = parse_constraints(r_matrix, results._names)
-    statistic, q = _wald_statistic(results, matrix, constants), len(matrix)
+    distance, q = matrix @ results._params - constants, len(matrix)
+    statistic = _wald_statistic(results, matrix, distance)
     if np.isnan(statistic):
         results._errors_of(matrix)  # to warn with the cause
     if not (results.use_t if use_f is None else use_f):
         return ContrastResults(statistic=statistic, df_denom=q, distribution="chi2", dist_args=(q,))
-    f, df = _as_f(results, matrix, statistic)
+    f, df = _as_f(results, matrix, distance, statistic)
     if np.isnan(f) and not np.isnan(statistic):
         warn(
             f"The units leave no degrees of freedom for a joint test of these {q} constraints, so "
@@ -131,13 +143,13 @@ def wald_test_terms(
     rows = []
     for _, constraint in tests:
         matrix, constants = parse_constraints(constraint, results._names)
+        distance, q = matrix @ results._params - constants, len(matrix)
         try:
-            statistic = _wald_statistic(results, matrix, constants)
+            statistic = _wald_statistic(results, matrix, distance)
         except IdentificationError:
             statistic = np.nan
-        q = len(matrix)
         if results.use_t:
-            f, df = _as_f(results, matrix, statistic)
+            f, df = _as_f(results, matrix, distance, statistic)
             rows.append([f, special.fdtrc(q, df, f), q, df])
         else:
             rows.append([statistic, special.chdtrc(q, statistic), q])

@@ -47,15 +47,27 @@ class EstimatingEquationResults(Plots):
     # Notes on the errors of the reported parameters, which `transform` works out anew.
     _remarks: Sequence[str] = ()
 
-    def __init__(self, model: Model, estimate: Estimate, choice: CovarianceChoice) -> None:
+    def __init__(
+        self,
+        model: Model,
+        estimate: Estimate,
+        choice: CovarianceChoice,
+        reported: tuple[Array, list[str], Array] | None = None,
+    ) -> None:
         self.model, self._estimate = model, estimate
         self._params, self._names = estimate.params, estimate.names
         # After `transform`: the derivative of what is reported with respect to what was fitted.
         self._gradient: Array | None = None
+        if reported is not None:
+            self._params, self._names, self._gradient = reported
+            self.model = model._renamed(self._names)
         self._choose(choice)
 
     def _choose(self, choice: CovarianceChoice) -> None:
-        self._covariance = choice.apply(self.components, self.model, self._estimate.names)
+        names, two_step = self._estimate.names, self._estimate.details.get("two_step")
+        self._covariance = choice.apply(self.components, self.model, names, two_step)
+        if diagnose := getattr(self.model, "_diagnosed_under", None):
+            self._estimate = diagnose(self._estimate, choice)
         self.cov_type, self.cov_kwds, self._asked_t = choice.cov_type, choice.cov_kwds, choice.use_t
         has_df = self._covariance.contrast_df is not None
         self.use_t = has_df if choice.use_t is None else bool(choice.use_t)
@@ -288,9 +300,9 @@ class EstimatingEquationResults(Plots):
         return other
 
     def _reporting(
-        self, value: Array, names: list[str], gradient: Array, cls: Any = None
+        self, value: Array, names: list[str], gradient: Array
     ) -> EstimatingEquationResults:
-        other = object.__new__(cls or EstimatingEquationResults)
+        other = object.__new__(EstimatingEquationResults)
         vars(other).update(vars(self))
         other._params, other._names, other._gradient = (
             value,

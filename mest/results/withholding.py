@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 
 # The ratio of two small-sample corrections' errors beyond which one of them has gone wrong.
 _FAR = 1.5
+_WORTH_CORRECTING = 1.1
 
 
 def _variances(contrasts: Array, matrix: Array) -> Array:
@@ -160,11 +161,27 @@ def _far_from_benchmark(results: Results, contrasts: Array) -> list[str]:
     return [note]
 
 
+def _without_windmeijer(results: Results, contrasts: Array) -> list[str]:
+    matrix, is_independent = results._estimate.details.get("two_step", (None, True))
+    if matrix is None:
+        return []
+    with np.errstate(all="ignore"):
+        ratios = np.sqrt(_variances(contrasts, matrix)) / results._bse
+    if (largest := np.where(np.isfinite(ratios), ratios, 0.0).max()) < _WORTH_CORRECTING:
+        return []
+    remedy = "Use fewer moments, or for one way of clustering give the model groups= and use"
+    return [
+        f"Allowing for the estimated GMM weight matrix makes a standard error {largest:.2f} times "
+        f"as large (Windmeijer 2005). {'Use' if is_independent else remedy} cov_type='windmeijer'."
+    ]
+
+
 def review(results: Results) -> list[str]:
     """Notes on the errors of the reported parameters. The grave ones are warnings too."""
     covariance, has_gaps = results._covariance, np.isnan(results._bse).any()
     solitary = () if covariance.estimability is None else covariance.estimability.solitary
-    if not (has_gaps or solitary or covariance.benchmark is not None):
+    has_rival = covariance.benchmark is not None or "two_step" in results._estimate.details
+    if not (has_gaps or solitary or has_rival):
         return []
     contrasts, notes = results._fitted_contrasts(np.eye(len(results._names))), []
     if has_gaps and (lost := errors_of(results, contrasts)[1]).any():
@@ -175,4 +192,4 @@ def review(results: Results) -> list[str]:
         warn(notes[-1])
     for way in solitary:
         notes += _understated(results, way, contrasts)
-    return notes + _far_from_benchmark(results, contrasts)
+    return notes + _far_from_benchmark(results, contrasts) + _without_windmeijer(results, contrasts)
