@@ -13,10 +13,11 @@ from scipy.special import expit
 import mest
 from mest import GLM, DataError
 
+dask = pytest.importorskip("dask")
 dd = pytest.importorskip("dask.dataframe")
 distributed = pytest.importorskip("distributed")
 
-F = sm.families
+F, S = sm.families, sm.cov_struct
 # Sorted so that levels are missing from some partitions and units span them.
 DATA = simulated(1500).sort_values(["f", "t"]).reset_index(drop=True)
 DATA["x"] = DATA.x.where(DATA.index % 50 > 0)
@@ -150,6 +151,106 @@ def test_covariances_diagnostics_and_saving():
 def test_refusals(call, message):
     with pytest.raises(DataError, match=message):
         call(partitioned())
+
+
+def split(pieces):
+    return dd.from_delayed(list(map(dask.delayed, pieces)), meta=pieces[0][:0], verify_meta=False)
+
+
+PANEL = simulated(120).assign(
+    year=lambda d: 2000 + d.t, v=lambda d: d.x.where(d.t > 0), arm=lambda d: d.f.where(d.t > 0)
+)
+SPLITS = {
+    "whole": lambda d: [d],
+    "by year": lambda d: [part for _, part in d.groupby("year")],
+    "by unit": lambda d: [part for _, part in d.groupby(d.g // 8)],
+    "sorted": lambda d: [d.sort_values("x")[start : start + 40] for start in (0, 40, 80)],
+    "single rows": lambda d: [d[i : i + 1] for i in range(12)],
+}
+
+
+@pytest.mark.parametrize("how", SPLITS)
+@pytest.mark.parametrize(
+    "term",
+    [
+        "I(year - year.min())",
+        "I(year == year.max())",
+        "I(x > x.median())",
+        "np.minimum(x, x.quantile(0.99))",
+        "I(v.fillna(v.mean()))",
+        "I(year - year.groupby(g).transform('min'))",
+        "I(x.shift())",
+        "pd.cut(year, 2, labels=False)",
+        "I(f.astype('category').cat.codes)",
+        "center(year / year.max())",
+    ],
+)
+def test_terms_across_rows_however_the_rows_are_split(term, how):
+    with pytest.raises(DataError, match="depends on other rows"):
+        GLM.from_formula(f"y ~ {term}", split(SPLITS[how](PANEL)))
+
+
+@pytest.mark.parametrize("how", SPLITS)
+def test_terms_within_rows_however_the_rows_are_split(how):
+    formula = (
+        "y ~ np.where(arm == 'a', w, 0) + I(v.fillna(0)) + np.log(year - 1990 + p) "
+        "+ I(arm.fillna('no').str.len() * iv) + C(pd.cut(x, [-9, 0, 9]))"
+    )
+    pieces = SPLITS[how](PANEL)
+    for text in (formula, "y ~ I(arm.str.upper() == 'A') + standardize(v)"):
+        assert_same(*(GLM.from_formula(text, d).fit() for d in (split(pieces), pd.concat(pieces))))
+
+
+def stamps(g):
+    return pd.Timestamp("2020") + pd.to_timedelta(12 * g, "h")
+
+
+STORED_TWO_WAYS = {
+    "numbers": (lambda g: g, lambda g: g * 1.0),
+    "units of time": (stamps, lambda g: stamps(g).astype("datetime64[s]")),
+    "zones": (
+        lambda g: stamps(g).dt.tz_localize("UTC"),
+        lambda g: stamps(g).dt.tz_localize("UTC").dt.tz_convert("Asia/Tokyo"),
+    ),
+    "objects": (stamps, lambda g: stamps(g).astype(object)),
+    "durations": (lambda g: pd.to_timedelta(12 * g, "h"),) * 2,
+    "categories": (lambda g: g.astype(str).astype("category"),) * 2,
+    "large": (lambda g: g + 2**60, lambda g: (g + 2**60).astype(object)),
+    "mixed": (lambda g: g, lambda g: g.astype(object).where(g % 2 == 0, g.astype(str) + "a")),
+}
+
+
+@pytest.mark.parametrize("name", STORED_TWO_WAYS)
+def test_labels_are_equal_when_their_values_are(name):
+    first = (PANEL.g % 2 == 0) & (PANEL.t < 2)
+    parts = PANEL[first], PANEL[~first]
+    pieces = [p.assign(g=store(p.g)) for p, store in zip(parts, STORED_TWO_WAYS[name])]
+    for fit in (
+        lambda d: GLM.from_formula("y ~ x", d, groups="g").fit(),
+        lambda d: GLM.from_formula("y ~ x", d).fit(cov_type="cluster", cov_kwds={"groups": "g"}),
+        lambda d: mest.GEE.from_formula("y ~ x", "g", d, cov_struct=S.Exchangeable()).fit(),
+    ):
+        with dask.config.set({"dataframe.convert-string": False}):
+            assert_same(fit(split(pieces)), fit(PANEL))
+
+
+def test_levels_and_warnings_are_those_of_the_whole():
+    data = PANEL.assign(grade=np.array(["1", "2", "low", "mid", "high"])[PANEL.t])
+    pieces = SPLITS["by year"](data)
+    assert_same(*(GLM.from_formula("y ~ grade", d).fit() for d in (split(pieces), data)))
+    with pytest.warns(mest.MestWarning, match="XOR"):
+        GLM.from_formula("y ~ I(t^2)", split(pieces))
+    pieces = [PANEL[:60], PANEL[60:].assign(f=lambda d: d.f + ".")]
+    with pytest.warns(mest.MestWarning, match="final punctuation"):
+        GLM.from_formula("y ~ x", split(pieces), groups="f").fit()
+    GLM.from_formula("y ~ C(g)", split([PANEL[i : i + 10] for i in range(0, 120, 10)]))
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_the_largest_partition_may_have_no_weight(name):
+    data = DATA.assign(sw=DATA.sw * (DATA.index % 3 == 0), fw=DATA.fw * (DATA.index % 3 == 0))
+    pieces = [data[data.sw == 0], data[data.sw > 0][::2], data[data.sw > 0][1::2]]
+    assert_same(*(MODELS[name](d).fit() for d in (split(pieces), data)))
 
 
 def test_progress(capsys):

@@ -12,7 +12,8 @@ import numpy as np
 import pandas as pd
 
 from mest._typing import Array
-from mest.exceptions import DataError, did_you_mean, listing, warn
+from mest.data.labels import warn_about_near_duplicates as warn_about_near_duplicates
+from mest.exceptions import DataError, did_you_mean
 
 _NUMBER_TYPES = (numbers.Real, decimal.Decimal, np.bool_)
 _NUMBER_AS_TEXT = re.compile(
@@ -83,8 +84,26 @@ def snapshot(value: Any) -> Any:
     return value.copy() if isinstance(value, np.ndarray | pd.Series | pd.DataFrame) else value
 
 
+def refuse_unsplit(name: Any, columns: Any) -> None:
+    """Raise if a file's whole header, with this name in it, was read as a single column."""
+    named = [column for column in columns if not str(column).startswith("Unnamed: ")]
+    if len(named) != 1 or not isinstance(header := named[0], str):
+        return
+    for separator in (";", "\t", "|", ",", " "):
+        parts = [part.strip(" \"'\ufeff") for part in header.split(separator)]
+        if str(name) in parts and len(parts) > 1 or header == f"sep={separator}":
+            option = 'r"\\s+"' if separator == " " else repr(separator)
+            option += ", skiprows=1" * header.startswith("sep=")
+            raise DataError(
+                f"The data have the single column {header[:80]!r}, so the file was not split into "
+                f"its fields. Read it with sep={option}"
+                + (", and decimal=',' if its numbers have commas." if separator == ";" else ".")
+            )
+
+
 def get_column(frame: pd.DataFrame, name: Any) -> pd.Series:
     if name not in frame.columns:
+        refuse_unsplit(name, frame.columns)
         raise DataError(f"The data have no column {name!r}.{did_you_mean(name, frame.columns)}")
     column = frame[name]
     if column.ndim > 1:
@@ -195,6 +214,17 @@ def plain_column(column: pd.Series) -> pd.Series:
     return pd.Series(floats, index=column.index, name=column.name)
 
 
+def with_plain_gaps(frame: pd.DataFrame) -> pd.DataFrame:
+    """The frame with NaN for `pd.NA` in text, so that comparing it gives plain booleans."""
+    plain = frame.copy(deep=False)
+    for j, dtype in enumerate(frame.dtypes):
+        is_text = getattr(dtype, "na_value", None) is pd.NA and dtype.type is str
+        if is_text and frame.iloc[:, j].hasnans:
+            values = frame.iloc[:, j].to_numpy(object, na_value=np.nan)
+            plain.isetitem(j, pd.Series(values, frame.index, dtype=object))
+    return plain
+
+
 def as_labels(values: Any, name: str) -> pd.Series:
     """One label for each row, by position. The rows of a table become tuples."""
     values = to_pandas(values)
@@ -237,18 +267,3 @@ def factorize(labels: pd.Series) -> tuple[Array, pd.Index]:
     if isinstance(distinct, pd.CategoricalIndex):
         distinct = distinct.astype(distinct.categories.dtype)
     return codes, distinct
-
-
-def warn_about_near_duplicates(labels: Any, name: str) -> None:
-    if getattr(labels, "dtype", np.dtype(object)).kind in "biufmM":
-        return
-    spellings: dict[str, list[Any]] = {}
-    for label in labels:
-        spellings.setdefault(str(label).strip().casefold(), []).append(label)
-    clashes = [variants for variants in spellings.values() if len(variants) > 1]
-    if clashes:
-        warn(
-            f"{name} has labels that differ only by case, outer spaces or type, such as "
-            f"{listing(clashes[0])}. They are kept apart; if they mean the same, clean them "
-            "with .str.strip().str.lower()."
-        )

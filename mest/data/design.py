@@ -13,8 +13,9 @@ import pandas as pd
 
 from mest._options import options
 from mest._typing import Array
+from mest.data import locality
 from mest.data.factors import Evaluated, Factor
-from mest.exceptions import DataError
+from mest.exceptions import DataError, IdentificationError
 
 ACROSS_ROWS = (
     "a term of the formula depends on other rows than its own, or on arrays outside the data. "
@@ -22,17 +23,41 @@ ACROSS_ROWS = (
 )
 
 
+class TooManyColumns(DataError, IdentificationError):
+    """A design with more columns than rows."""
+
+
+def refuse_wide(n: int, k: int, source: str = "") -> None:
+    if k > n:
+        raise TooManyColumns(
+            f"The design has more columns than rows: at least {k:,}{source}, but there are only "
+            f"{n:,} rows. Drop terms or interactions, or merge levels."
+        )
+
+
 def looks_across_rows(design: Any, frame: pd.DataFrame, matrix: Array) -> bool:
-    """Whether single rows give another design than they did together, as with `x - x.mean()`."""
-    complete = np.flatnonzero(np.isfinite(matrix).all(axis=1))
-    size = 1e-9 * np.abs(matrix[complete[:1000]]).max(axis=0)
+    """Whether a few rows give another design than they did among all, as with `x - x.mean()`."""
+    if isinstance(design, Design):
+        computed = [factor for factor in design.factors.values() if not factor.is_a_column]
+        if design.is_across_rows or not computed:
+            return design.is_across_rows
+        columns = list(dict.fromkeys(c for factor in computed for c in factor.columns.values()))
+        most = 24
+    else:  # another engine's design, which is slow to build
+        columns, most = [name for name in frame.columns.unique() if design.reads(name)], 4
+    complete = np.isfinite(matrix).all(axis=1)
+    if not complete.any():
+        return False
+    if not complete.all():
+        frame, matrix = frame[complete], matrix[complete]
+    size = locality.sizes(matrix[:: max(len(matrix) // 1000, 1)])
     try:
-        for i in complete[[0, len(complete) // 2, -1]]:
-            if not np.allclose(design.matrix(frame.iloc[[i]]), matrix[i], 1e-7, size):
-                return True
+        return not all(
+            locality.same_numbers(design.matrix(frame.iloc[rows]), matrix[rows], 1e3 * size)
+            for rows in locality.trials(frame, columns, most)
+        )
     except DataError:
         return True
-    return False
 
 
 @dataclass
@@ -42,6 +67,9 @@ class Coding:
     width: int = 1
     levels: list[Any] | None = None
     contrast: Any = None
+    # As in `Evaluated`.
+    origin: str = "asked"
+    doubt: str | None = None
 
 
 @dataclass
@@ -52,6 +80,7 @@ class Design:
         products: One entry for each run of columns: its factors' names, each with its contrast
             matrix if it is categorical.
         terms: The columns of each term of the formula.
+        is_across_rows: True if it was found to look across rows before those were removed.
     """
 
     factors: dict[str, Factor]
@@ -59,6 +88,7 @@ class Design:
     products: list[list[tuple[str, Array | None]]]
     column_names: list[str]
     terms: dict[str, slice]
+    is_across_rows: bool = False
 
     @property
     def variables(self) -> list[Any]:
@@ -71,14 +101,16 @@ class Design:
     def reads(self, name: Any) -> bool:
         return name in self.variables
 
-    def without_data(self, n: int) -> Design | None:
-        """The design, unless its formula reads n-row arrays from outside the data."""
+    def without_data(self, n: int, is_across_rows: bool) -> Design:
+        """The design; only its names if it looks across rows or reads n-row arrays from outside."""
         outside = (obj for factor in self.factors.values() for obj in factor.objects.values())
         holds_rows = any(
             isinstance(obj, Sized) and not isinstance(obj, type) and len(obj) == n
             for obj in outside
         )
-        return None if holds_rows else self
+        if holds_rows or is_across_rows:
+            return Design({}, {}, [], self.column_names, self.terms, True)
+        return self
 
     def matrix(self, frame: pd.DataFrame) -> Array:
         """The design on new rows, with NaN where a value is missing."""
@@ -123,13 +155,24 @@ def from_design_info(info: Any, factors: dict[str, Factor]) -> Design:
 
 
 def settle(
-    terms: list[list[str]], factors: dict[str, Factor], codings: dict[str, Coding], n: int
+    terms: list[list[str]],
+    factors: dict[str, Factor],
+    codings: dict[str, Coding],
+    n: int,
+    held: int,
 ) -> Design:
-    """Have patsy choose the contrasts and names, from the levels alone."""
+    """Have patsy choose the contrasts and names, from the levels alone.
+
+    There are `n` rows, and at most `held` of them are in memory at once.
+    """
     import patsy
 
     used = {name: factors[name] for term in terms for name in term}
-    _refuse_huge(terms, codings, n)
+    widths = _term_widths(terms, codings, n)
+    widest = max(widths, key=widths.__getitem__)
+    source = f", {widths[widest]:,} of them from {widest!r}"
+    refuse_wide(n, sum(widths.values()), source * (widths[widest] > 1))
+    _refuse_huge(held, sum(widths.values()), source)
     lookups = {}
     prototype: dict[str, Array] = {}
     for name in used:
@@ -147,21 +190,53 @@ def settle(
         )
     except patsy.PatsyError as error:
         raise DataError(f"Could not build the design: {error.message}") from error
+    refuse_wide(n, len(info.column_names))
+    _refuse_huge(held, len(info.column_names), "")
     return from_design_info(info, used)
 
 
-def _refuse_huge(terms: list[list[str]], codings: dict[str, Coding], n: int) -> None:
-    def width(name: str) -> int:
-        levels = codings[name].levels
-        return codings[name].width if levels is None else max(len(levels) - 1, 1)
+def _term_widths(terms: list[list[str]], codings: dict[str, Coding], n: int) -> dict[str, int]:
+    """The columns that each term adds, or fewer, counted only until they are more than `n`.
 
-    widths = {":".join(term): math.prod(map(width, term)) for term in terms}
-    k = sum(widths.values())
+    patsy gives a term every product of its factors' contrasts that no earlier term has.
+    """
+    import patsy
+
+    def contrasts(coding: Coding) -> int:
+        kind = coding.contrast if isinstance(coding.contrast, type) else type(coding.contrast)
+        is_full = coding.contrast is None or kind in (
+            *(patsy.Treatment, patsy.Sum, patsy.Poly, patsy.Diff, patsy.Helmert),
+        )
+        return (len(coding.levels or ()) - 1) * is_full
+
+    counts = {name: contrasts(c) for name, c in codings.items() if c.levels is not None}
+    widths: dict[str, int] = {}
+    seen: set[frozenset[str]] = set()
+    total = 0
+    for term in sorted(terms, key=len):
+        numeric = frozenset(name for name in term if name not in counts)
+        width = math.prod(codings[name].width for name in numeric)
+        coded = [name for name in term if counts.get(name, 0) > 0]
+        added = width * math.prod(counts[name] + 1 for name in coded)
+        if added <= n or len(coded) == 1:
+            sizes = range(len(coded) + 1)
+            parts = {numeric.union(s) for r in sizes for s in itertools.combinations(coded, r)}
+            products = [math.prod([counts[name] for name in p - numeric]) for p in parts - seen]
+            added = width * sum(products)
+            seen |= parts
+        else:
+            return {":".join(term): added}
+        widths[":".join(term)], total = added, total + added
+        if total > n:
+            break
+    return widths
+
+
+def _refuse_huge(n: int, k: int, source: str) -> None:
     needed = 8 * k * max(n, k)
     if needed > options.max_design_bytes:
-        widest = max(widths, key=widths.__getitem__)
         raise DataError(
-            f"The design would have {n:,} rows and about {k:,} columns ({needed / 2**30:.3g} GiB), "
-            f"{widths[widest]:,} of them from {widest!r}. If that is meant, raise "
-            f"mest.options.max_design_bytes, now {options.max_design_bytes:,}."
+            f"The design would have {n:,} rows and about {k:,} columns ({needed / 2**30:.3g} GiB)"
+            f"{source}. If that is meant, raise mest.options.max_design_bytes, now "
+            f"{options.max_design_bytes:,}."
         )

@@ -5,9 +5,11 @@ from __future__ import annotations
 import ast
 import builtins
 import importlib
+import operator
 import re
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
 from types import ModuleType
 from typing import Any
 
@@ -25,21 +27,39 @@ from mest.data.columns import (
     number_read_as_text,
     plain_column,
     refuse_text,
+    refuse_unsplit,
+    with_plain_gaps,
 )
+from mest.data.syntax import doubt_about_bits, not_an_expression, unknown_name
 from mest.exceptions import DataError, did_you_mean, listing
 
 _TESTS_FOR_GAPS = re.compile(r"isna|isnull|notna|notnull|isfinite|fillna|nan_to_num")
+_BITWISE: dict[type, Callable[..., Any]] = {
+    ast.BitXor: operator.xor,
+    ast.BitOr: operator.or_,
+    ast.BitAnd: operator.and_,
+    ast.Invert: operator.invert,
+}
+_SYMBOLS = dict(zip(_BITWISE.values(), "^|&~"))
 
 
 @dataclass
 class Evaluated:
-    """A factor on some rows: `numbers` (n, columns), or `codes` into `levels` (-1 if missing)."""
+    """A factor on some rows: `numbers` (n, columns), or `codes` into `levels` (-1 if missing).
+
+    Attributes:
+        origin: Why it has levels: "asked" by `C()` or a boolean, "ordered" if their order was
+            given too, and otherwise for holding "labels" or a pandas "categorical".
+        doubt: A warning about the expression, to be given once for all the rows.
+    """
 
     numbers: Array | None = None
     codes: Array | None = None
     levels: list[Any] = field(default_factory=list)
     contrast: Any = None
     levels_are_fixed: bool = False
+    origin: str = "asked"
+    doubt: str | None = None
 
     def missing(self) -> Array:
         if self.numbers is not None:
@@ -49,9 +69,9 @@ class Evaluated:
 
     def take(self, rows: Array) -> Evaluated:
         if self.numbers is not None:
-            return Evaluated(self.numbers[rows])
+            return replace(self, numbers=self.numbers[rows])
         assert self.codes is not None
-        return Evaluated(None, self.codes[rows], self.levels, self.contrast, self.levels_are_fixed)
+        return replace(self, codes=self.codes[rows])
 
     def labels(self) -> list[Any]:
         assert self.codes is not None
@@ -142,13 +162,13 @@ class _Binder(ast.NodeTransformer):
             if name in table:
                 return table[name]
         kind, known = ("function", self._functions) if called else ("column", self._columns)
-        raise DataError(
-            f"The formula uses {name!r}, but there is no such {kind}.{did_you_mean(name, known)}"
-        )
+        raise unknown_name(name, self._factor.name, kind, known)
 
     def _variable(self, name: str) -> ast.Name:
         if name in self._columns:
             return self._slot(self._factor.columns, name)
+        if name not in self._functions:
+            refuse_unsplit(name, self._columns)
         return self._slot(self._factor.objects, self._lookup(name, called=False))
 
     def visit_Name(self, node: ast.Name) -> ast.AST:
@@ -167,7 +187,17 @@ class _Binder(ast.NodeTransformer):
         self.generic_visit(node)
         if isinstance(node.op, ast.Add | ast.Sub):  # for booleans NumPy's + is "or"
             node.left = ast.Call(self._slot(self._factor.objects, _counted), [node.left], [])
-        return node
+        return self._as_call(node, [node.left, node.right])
+
+    def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.AST:
+        self.generic_visit(node)
+        return self._as_call(node, [node.operand])
+
+    def _as_call(self, node: ast.BinOp | ast.UnaryOp, operands: list[ast.expr]) -> ast.AST:
+        """A bitwise operator gets a slot, through which its operands can be seen."""
+        if type(node.op) not in _BITWISE:
+            return node
+        return ast.Call(self._slot(self._factor.objects, _BITWISE[type(node.op)]), operands, [])
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
         if not isinstance(node.func, ast.Name) or node.func.id in self._local:
@@ -202,10 +232,7 @@ class Factor:
         try:
             tree = ast.parse(name, mode="eval")
         except SyntaxError as error:
-            raise DataError(
-                f"{name!r} in the formula is not an expression. "
-                "Write a column name with spaces or symbols as Q('the name')."
-            ) from error
+            raise not_an_expression(name, columns) from error
         self._code = ast.unparse(_Binder(self, columns, namespace).bind(tree))
 
     def __getstate__(self) -> dict[str, Any]:
@@ -223,6 +250,15 @@ class Factor:
             vars(self.transforms[slot]).update(learnt)
         self.objects.update({slot: importlib.import_module(name) for slot, name in modules.items()})
 
+    @property
+    def is_a_column(self) -> bool:
+        """Whether it is a column as it stands or in `C()`, so that no other row can bear on it."""
+        if len(self.columns) != 1 or self.transforms:
+            return False
+        (slot,) = self.columns
+        wrapped = (f"{s}({slot})" for s, obj in self.objects.items() if obj is _Categorical)
+        return self._code in (slot, *wrapped)
+
     def _run(self, frame: pd.DataFrame, overrides: dict[str, Callable[..., Any]]) -> Any:
         scope = {slot: plain_column(get_column(frame, name)) for slot, name in self.columns.items()}
         transforms = {slot: state.transform for slot, state in self.transforms.items()}
@@ -232,10 +268,28 @@ class Factor:
         except (_Learnt, DataError):
             raise
         except Exception as error:
+            used = frame[list(set(self.columns.values()))]
+            if not (plain := with_plain_gaps(used)).dtypes.equals(used.dtypes):
+                return self._run(plain, overrides)
             for slot, column in scope.items():
                 if not holds_numbers(column) and (text := number_read_as_text(column)) is not None:
                     raise refuse_text(f"Column {self.columns[slot]!r}", text) from error
-            raise DataError(f"Could not evaluate {self.name!r} in the formula: {error}") from error
+            is_xor = any(obj is operator.xor for obj in self.objects.values())
+            raise DataError(
+                f"Could not evaluate {self.name!r} in the formula: {error}"
+                + ". For a power write I(x**2), not x^2." * is_xor
+            ) from error
+
+    def _watched(self, doubts: list[str]) -> dict[str, Callable[..., Any]]:
+        """The bitwise operators, made to note it in `doubts` if they meet integers."""
+
+        def watch(function: Callable[..., Any], *operands: Any) -> Any:
+            if doubt := doubt_about_bits(_SYMBOLS[function], operands, self.name):
+                doubts.append(doubt)
+            return function(*operands)
+
+        slots = ((s, obj) for s, obj in self.objects.items() if any(obj is f for f in _SYMBOLS))
+        return {slot: partial(watch, function) for slot, function in slots}
 
     def _complete(self, frame: pd.DataFrame) -> Array:
         """A transform that learns from a column must not see its gaps."""
@@ -269,17 +323,32 @@ class Factor:
         """Evaluate on every row. `categorical` is known once the design has been settled."""
         if self.transforms and not (complete := self._complete(frame)).all():
             if not complete.any():
-                nothing = np.full((len(frame), self._width), np.nan)
-                return (
-                    Evaluated(codes=np.full(len(frame), -1)) if categorical else Evaluated(nothing)
-                )
+                return self._nothing(len(frame), categorical)
             part = self.evaluate(frame[complete], categorical).take(np.cumsum(complete) - 1)
             if part.numbers is not None:
                 part.numbers[~complete] = np.nan
             elif part.codes is not None:
                 part.codes[~complete] = -1
             return part
-        value = self._run(frame, {})
+        doubts: list[str] = []
+        try:
+            value = self._run(frame, {} if categorical is not None else self._watched(doubts))
+        except DataError:
+            # A column that holds only gaps has no type, so `.str` and the like fail on it.
+            held = (get_column(frame, name) for name in self.columns.values())
+            if not len(frame) or not any(column.isna().all() for column in held):
+                raise
+            return self._nothing(len(frame), categorical)
+        evaluated = self._coded(value, frame, categorical)
+        evaluated.doubt = next(iter(doubts), None)
+        return evaluated
+
+    def _nothing(self, n: int, categorical: bool | None) -> Evaluated:
+        if categorical:
+            return Evaluated(codes=np.full(n, -1))
+        return Evaluated(np.full((n, self._width), np.nan))
+
+    def _coded(self, value: Any, frame: pd.DataFrame, categorical: bool | None) -> Evaluated:
         declared = isinstance(value, _Categorical)
         box = _Categorical(value)
         data = box.data
@@ -295,8 +364,6 @@ class Factor:
         is_boolean = holds_booleans(column) and column.notna().any()
         if categorical is None:
             categorical = declared or is_boolean or not holds_numbers(column)
-            if categorical and not declared and not is_boolean:
-                self._refuse_unintended_levels(column)
         if not categorical:
             return Evaluated(as_floats(column.rename(None), repr(self.name))[:, None])
         if is_boolean:
@@ -312,10 +379,15 @@ class Factor:
         else:
             codes, levels = factorize(self._with_original_type(frame, column))
             found = Evaluated(None, codes, levels.tolist(), box.contrast)
+        if getattr(column.dtype, "ordered", False) and declared:
+            found.origin = "ordered"
+        elif not declared and not is_boolean:
+            is_typed = isinstance(column.dtype, pd.CategoricalDtype)
+            found.origin = "categorical" if is_typed else "labels"
         if box.levels is None:
             return found
         fixed = list(box.levels)
-        return Evaluated(None, found.recode(fixed, self.name), fixed, box.contrast, True)
+        return Evaluated(None, found.recode(fixed, self.name), fixed, box.contrast, True, "ordered")
 
     def _with_original_type(self, frame: pd.DataFrame, column: pd.Series) -> pd.Series:
         """Whole numbers were widened for arithmetic, but as levels they read `1`, not `1.0`."""
@@ -329,16 +401,3 @@ class Factor:
             if is_whole and (column.dropna() % 1 == 0).all():
                 return column.astype("Int64")
         return column
-
-    def _refuse_unintended_levels(self, column: pd.Series) -> None:
-        advice = f" If its values are categories, write C({self.name})."
-        if column.dtype.kind in "mMc":
-            raise DataError(
-                f"Column {self.name!r} holds {column.dtype} values. Convert it to numbers, "
-                f"for example dates to elapsed days.{advice}"
-            )
-        # A categorical with few levels was surely meant, even if they read "0" and "1".
-        if not isinstance(column.dtype, pd.CategoricalDtype) or column.nunique() > 30:
-            text = number_read_as_text(column)
-            if isinstance(text, str):
-                raise refuse_text(f"Column {self.name!r}", text, advice)

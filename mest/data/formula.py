@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import ChainMap
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
+from tokenize import TokenError
 from typing import Any
 
 import numpy as np
@@ -15,13 +16,15 @@ from mest.data.columns import (
     any_in_row,
     as_floats,
     as_labels,
-    warn_about_near_duplicates,
 )
 from mest.data.design import Coding, Design, settle
 from mest.data.factors import Evaluated, Factor
 from mest.data.inputs import check_weights
+from mest.data.labels import warn_about_near_duplicates
+from mest.data.levels import check_unasked_levels, in_contrast_order
 from mest.data.rows import Rows, take_rows
-from mest.exceptions import DataError, caller_frame, check_option, listing
+from mest.data.syntax import check_syntax
+from mest.exceptions import DataError, caller_frame, check_option, listing, warn
 
 Terms = list[list[str]]
 
@@ -44,10 +47,16 @@ def parse(formula: str) -> tuple[Terms, Terms]:
         raise DataError(
             f"A formula must be a string such as 'y ~ x', not {type(formula).__name__}."
         )
+    check_syntax(formula)
     try:
         description = patsy.ModelDesc.from_formula(formula)
     except patsy.PatsyError as error:
         raise DataError(f"Could not read the formula: {error}") from error
+    except (AssertionError, SyntaxError, TokenError) as error:  # from patsy's tokeniser
+        raise DataError(
+            f"Could not read the formula {formula!r}. Check its brackets and quotes, and write a "
+            "column name with spaces or symbols as Q('the name')."
+        ) from error
     sides = description.lhs_termlist, description.rhs_termlist
     left, right = ([[factor.code for factor in term.factors] for term in side] for side in sides)
     return left, right
@@ -79,11 +88,21 @@ class Formulas:
     def evaluate(self, frame: pd.DataFrame) -> dict[str, Evaluated]:
         return {name: factor.evaluate(frame) for name, factor in self.factors.items()}
 
-    def settle(self, codings: dict[str, Coding], n: int) -> Layout:
+    def settle(self, codings: dict[str, Coding], n: int, held: int | None = None) -> Layout:
+        """Fix the columns for `n` rows, of which at most `held` are in memory at once."""
         for name, coding in codings.items():
+            if coding.doubt is not None:
+                warn(coding.doubt)
             if coding.levels is not None:
+                if coding.origin in ("labels", "categorical"):
+                    check_unasked_levels(name, coding.levels, coding.origin == "categorical")
                 warn_about_near_duplicates(coding.levels, repr(name))
-        designs = {k: settle(terms, self.factors, codings, n) for k, terms in self.designs.items()}
+                if coding.origin != "ordered":
+                    coding.levels = in_contrast_order(coding.levels, coding.contrast)
+        designs = {
+            name: settle(terms, self.factors, codings, n, held or n)
+            for name, terms in self.designs.items()
+        }
         return Layout(self, codings, designs)
 
 
@@ -133,8 +152,8 @@ class Layout:
 
 def coding_of(value: Evaluated) -> Coding:
     if value.numbers is not None:
-        return Coding(value.numbers.shape[1])
-    return Coding(1, value.used_levels(), value.contrast)
+        return Coding(value.numbers.shape[1], doubt=value.doubt)
+    return Coding(1, value.used_levels(), value.contrast, value.origin, value.doubt)
 
 
 def subset_rows(frame: pd.DataFrame, subset: Any) -> Rows:

@@ -17,8 +17,8 @@ from mest.data.columns import (
     holds_numbers,
     number_read_as_text,
     to_pandas,
-    warn_about_near_duplicates,
 )
+from mest.data.labels import warn_about_near_duplicates
 from mest.data.rows import (
     Rows,
     common_index,

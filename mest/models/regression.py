@@ -9,6 +9,7 @@ import pandas as pd
 
 from mest._products import weighted_cross
 from mest._typing import Array
+from mest.data.design import refuse_wide
 from mest.exceptions import DataError, check_keywords, check_option, listing
 from mest.fitting.estimate import Estimate
 from mest.models.base import EstimatingEquationModel
@@ -70,6 +71,11 @@ class Regression(EstimatingEquationModel):
             self._has_two_column_outcome and self.endog.shape[1:] == (2,)
         ):
             raise DataError(f"The outcome must be one column, not of shape {self.endog.shape}.")
+
+    def _check_has_weight(self) -> None:
+        super()._check_has_weight()
+        # Not in the constructor, which also sees each partition of a Dask DataFrame.
+        refuse_wide(*self.exog.shape)
 
     def predict(self, params: Array, exog: Array | None = None) -> Any:
         exog = self.exog if exog is None else exog
@@ -146,7 +152,7 @@ class FamilyRegression(Regression):
         """The mean, or with `which="linear"` the linear predictor.
 
         As in statsmodels, new rows have no offset or exposure unless it is passed. Results pass
-        the column that `from_formula` was given, if the new rows have it.
+        the column that it came from if the new rows have it, and otherwise warn.
         """
         check_option("which", which, ("mean", "linear"))
         if exog is None:

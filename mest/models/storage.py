@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 import inspect
+import re
+from collections.abc import Iterable
+from dataclasses import replace
 from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any, ClassVar, Self, cast
 
@@ -11,9 +14,10 @@ import pandas as pd
 
 from mest._typing import Array
 from mest.data.columns import as_floats
-from mest.data.design import Design
-from mest.data.formula import FormulaData, Terms
+from mest.data.design import Design, looks_across_rows
+from mest.data.formula import FormulaData, Terms, used_frame
 from mest.data.inputs import Inputs, default_column_names
+from mest.data.new_rows import source_column
 from mest.data.rows import Rows, take_rows
 from mest.data.units import Units
 from mest.exceptions import DataError
@@ -34,6 +38,8 @@ class Storage:
     _design: Design | None = None
     # The row-aligned keywords that from_formula was given as column names.
     _keyword_columns: tuple[tuple[str, str], ...] = ()
+    # Once the rows are gone: each keyword's column, and whether its logarithm was taken.
+    _known_sources: tuple[tuple[str, str, bool], ...] = ()
     _reported_names: list[str] | None = None
     # False where the constructor works from exog and the weights, so they cannot be swapped.
     _follows_exog = True
@@ -41,6 +47,8 @@ class Storage:
 
     _settings_to_keep: ClassVar[tuple[str, ...]] = (
         "_column_names",
+        "_given_names",
+        "_known_sources",
         "_reported_names",
         "_keyword_columns",
         "param_names",
@@ -141,6 +149,35 @@ class Storage:
     def data(self, value: Any) -> None:
         vars(self)["data"] = value
 
+    # What predictions for new rows need to know of the fitted ones
+
+    def _has_own_exog_names(self) -> bool:
+        if self._given_names is None:  # saved without its data by an earlier release
+            return not all(re.fullmatch(r"const|x\d+", name) for name in self.exog_names or ())
+        names = self._given_names.get("exog")
+        return names is not None and names != [str(j) for j in range(len(names))]
+
+    def _looks_across_rows(self) -> bool:
+        design, rows = self._design, self._rows
+        if design is None or rows.frame is None or not self.nobs:
+            return design is not None and design.is_across_rows
+        held = replace(rows, frame=rows.frame[design.variables])
+        return looks_across_rows(design, used_frame(held), self.exog)
+
+    def _keyword_sources(self, names: Iterable[str]) -> dict[str, tuple[str, bool]]:
+        """For each keyword that is a column of the data or its logarithm: the column, and which."""
+        sources = {name: (column, False) for name, column in self._keyword_columns}
+        sources |= {name: (column, is_logged) for name, column, is_logged in self._known_sources}
+        frame = self._rows.frame
+        for name in names if frame is not None and self.nobs else ():
+            # A Series keeps its name through arithmetic, so the name is only a candidate.
+            candidates = self._given_names.get(name) or []
+            if name not in sources and len(candidates) == 1:
+                is_logged = source_column(self._rows, candidates[0], getattr(self, name))
+                if is_logged is not None:
+                    sources[name] = candidates[0], is_logged
+        return sources
+
     # Variants: shallow copies, so that fitting never changes a model
 
     def _variant(self, **changes: Any) -> Any:
@@ -173,9 +210,11 @@ class Storage:
             else:
                 vars(other)[name] = None
         other.nobs, other._rows, other._units = 0, Rows(pd.RangeIndex(0)), Units(pd.RangeIndex(0))
-        other._design = (
-            None if self._design is None else self._design.without_data(len(self._rows.source))
-        )
+        if self._design is not None:
+            n = len(self._rows.source) if self.nobs else -1
+            other._design = self._design.without_data(n, self._looks_across_rows())
+        sources = self._keyword_sources(self.extra_arrays)
+        other._known_sources = tuple((name, *source) for name, source in sources.items())
         return other
 
     def _reweighted(self, weights: Array | None, counts: Array | None) -> Any:

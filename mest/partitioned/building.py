@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import copy
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from mest.data.columns import is_dask, sorted_labels
+from mest.data.columns import is_dask, sorted_labels, with_plain_gaps
 from mest.data.design import Coding
 from mest.data.factors import Evaluated, Factor
 from mest.data.formula import (
@@ -20,10 +20,15 @@ from mest.data.formula import (
     complete_rows,
     learning_chunks,
 )
+from mest.data.levels import check_unasked_levels
 from mest.data.rows import Rows
 from mest.exceptions import DataError
+from mest.partitioned.labels import hashed
+from mest.partitioned.locality import check_between, check_within
 from mest.partitioned.partitions import Census, Partitions, require_columns
 from mest.partitioned.running import active_client, reporting, run, task
+
+_KEY = "(unit)"
 
 
 def _with_columns(data: Any, aligned: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
@@ -45,7 +50,7 @@ def _learn(
     factors: dict[str, Factor], slots: dict[str, str], counts: str | None, frame: pd.DataFrame
 ) -> Any:
     # Copied, because a task may run again after a worker is lost.
-    factors = copy.deepcopy(factors)
+    factors, frame = copy.deepcopy(factors), with_plain_gaps(frame)
     for name, slot in slots.items():
         for chunk in learning_chunks(frame, None if counts is None else frame[counts]):
             factors[name].learn_chunk(slot, chunk)
@@ -84,39 +89,27 @@ def _complete(
     return complete_rows(Rows(frame.index, frame=frame), values, keywords, missing)
 
 
-def _refuse_looking_across_rows(
-    formulas: Formulas, whole: dict[str, Evaluated], frame: pd.DataFrame
-) -> None:
-    """`I(x - x.mean())` or `x.shift()` would mean something else in each partition."""
-    part = np.arange(len(frame) // 2, min(len(frame), len(frame) // 2 + 1000))
-    for name, factor in formulas.factors.items():
-        expected = whole[name].take(part)
-        if expected.missing().all():
-            continue
-        found = factor.evaluate(frame.iloc[part], expected.numbers is None)
-        if expected.numbers is not None and found.numbers is not None:
-            agrees = np.allclose(found.numbers, expected.numbers, 1e-9, 0, equal_nan=True)
-        else:
-            agrees = found.labels() == expected.labels()
-        if not agrees:
-            raise DataError(
-                f"{name!r} depends on other rows than its own, which is not available on Dask. "
-                "Put it in a column first, or use center(), standardize() or another stateful "
-                "transform."
-            )
-
-
 def _survey(formulas: Formulas, names: dict[str, str], missing: str, frame: pd.DataFrame) -> Any:
-    """A partition's census, and for each factor its coding and the order of its levels."""
+    """A partition's census, each factor's coding and order of levels, and its witnesses."""
     if not len(frame):
-        return Census(0, 0, 0, 0, 0), {}
+        return Census(0, 0, 0, 0, 0), {}, {}
+    frame = with_plain_gaps(frame)
     evaluated = formulas.evaluate(frame)
-    _refuse_looking_across_rows(formulas, evaluated, frame)
+    witnesses = {
+        name: check_within(factor, evaluated[name], frame)
+        for name, factor in formulas.factors.items()
+        if not factor.is_a_column
+    }
     rows, values, keywords = _complete(evaluated, frame, names, missing)
     codings = {
         name: (coding_of(value), value.levels) for name, value in values.items() if len(rows)
     }
-    return Census.of(rows, keywords.get("weights"), keywords.get("freq_weights")), codings
+    for name, (coding, _) in codings.items():
+        # Numbers read as text are refused here, before millions of them travel as levels.
+        if coding.origin == "labels" and len(coding.levels or ()) > 1000:
+            check_unasked_levels(name, coding.levels or [], False)
+    census = Census.of(rows, keywords.get("weights"), keywords.get("freq_weights"))
+    return census, codings, witnesses
 
 
 def _merge(name: str, found: list[tuple[Coding, list[Any]]]) -> Coding:
@@ -125,15 +118,27 @@ def _merge(name: str, found: list[tuple[Coding, list[Any]]]) -> Coding:
         raise DataError(
             f"{name!r} holds numbers in some partitions and text in others. Give it one type."
         )
+    doubt = next((coding.doubt for coding, _ in found if coding.doubt), None)
     if first.levels is None:
-        return first
-    used = {level for coding, _ in found for level in coding.levels or ()}
+        return replace(first, doubt=doubt)
+    levels = [level for coding, _ in found for level in coding.levels or ()]
+    if {type(level) for level in levels} == {int, float}:  # as the whole column would hold them
+        levels, order = list(map(float, levels)), [float(level) for level in order]
+    used = set(levels)
     is_declared = all(other == order for _, other in found)
-    return Coding(
-        1,
-        [level for level in order if level in used] if is_declared else sorted_labels(used),
-        first.contrast,
-    )
+    if not is_declared and first.origin == "ordered":
+        raise DataError(f"The categories of {name!r} differ between partitions. Give it one type.")
+    in_order = [level for level in order if level in used] if is_declared else sorted_labels(used)
+    return replace(first, levels=in_order, doubt=doubt)
+
+
+def _by_unit(data: Any, groups: str) -> Any:
+    """The rows of each unit in one partition. Dask's own hashes depend on the labels' type."""
+
+    def keyed(frame: pd.DataFrame) -> pd.DataFrame:
+        return frame.assign(**{_KEY: (hashed(frame[groups]) % 2**31).astype("int64")})
+
+    return data.map_partitions(keyed).shuffle(_KEY, shuffle_method="tasks").drop(columns=_KEY)
 
 
 def _partition_model(
@@ -146,6 +151,7 @@ def _partition_model(
 ) -> Any:
     if not len(frame):
         return None
+    frame = with_plain_gaps(frame)
     values = {
         n: f.evaluate(frame, layout.codings[n].levels is not None)
         for n, f in layout.formulas.factors.items()
@@ -183,17 +189,22 @@ def from_formula(
     with reporting():
         _learn_transforms(formulas, data, names.get("freq_weights"))
         if needs_whole_units and "groups" in names:
-            data = data[columns].shuffle(names["groups"], shuffle_method="tasks")
+            data = _by_unit(data[columns], names["groups"])
             data = data if active_client() is None else data.persist()
         survey = partial(_survey, formulas, names, missing)
-        censuses, found = zip(*run([task(survey, frame) for frame in data[columns].to_delayed()]))
+        surveys = run([task(survey, frame) for frame in data[columns].to_delayed()])
+        censuses, found, witnesses = zip(*surveys)
         seen = [codings for codings in found if codings]
+        for name, factor in formulas.factors.items():
+            if parts := [part[name] for part in witnesses if name in part]:
+                check_between(factor, parts, any(p.values.numbers is None for p in parts))
         if not seen:
             raise DataError(
                 "No rows are left: the data are empty, or every row has a missing value."
             )
         codings = {name: _merge(name, [part[name] for part in seen]) for name in formulas.factors}
-        layout = formulas.settle(codings, max(census.rows for census in censuses))
+        sizes = [census.rows for census in censuses]
+        layout = formulas.settle(codings, sum(sizes), max(sizes))
         build = partial(_partition_model, cls, layout, names, missing, kwargs)
         return Partitions(data, columns, build, list(censuses)).template()
 
@@ -208,7 +219,7 @@ def _function_partition(
     ):
         return None
     model = settings._variant()
-    model._adopt_table(frame, names, missing)
+    model._adopt_table(with_plain_gaps(frame), names, missing)
     return model
 
 

@@ -12,7 +12,7 @@ import pandas as pd
 from mest.covariance import basic, cluster
 from mest.covariance.components import Components
 from mest.covariance.result import Covariance
-from mest.data.columns import as_floats
+from mest.data.columns import as_floats, refuse_unsplit
 from mest.data.rows import Rows
 from mest.data.units import Units
 from mest.exceptions import DataError, did_you_mean
@@ -48,6 +48,7 @@ def require_columns(data: Any, names: Sequence[Any]) -> None:
                 "With a Dask DataFrame, groups, weights and other row values must be column names."
             )
         if name not in data.columns:
+            refuse_unsplit(name, data.columns)
             raise DataError(f"The data have no column {name!r}.{did_you_mean(name, data.columns)}")
 
 
@@ -80,7 +81,9 @@ class Partitions:
     ) -> None:
         self._data, self._columns, self._build = data, columns, build
         self._frames: dict[tuple[Any, ...], list[Any]] = {}
-        self._largest = int(np.argmax([census.rows for census in censuses]))
+        # By effective size, so that starting values never come from rows without weight.
+        sizes = [c.rows and c.weight**2 / (c.squared_weight or 1) for c in censuses]
+        self._largest = int(np.argmax(sizes))
         self.census = Census(*map(sum, zip(*censuses)))
         if not self.census.rows:
             raise DataError(

@@ -10,10 +10,11 @@ import numpy as np
 import pandas as pd
 
 from mest._typing import Array
-from mest.data.columns import as_floats, holds_numbers
+from mest.data.labels import near_duplicates, warn_about_near_duplicates
 from mest.data.units import Units
 from mest.fitting.gathering import row_counts
 from mest.fitting.probing import tag_moments
+from mest.partitioned.labels import concatenated, hashed
 from mest.partitioned.running import run, task
 
 _MOST_BUCKETS = 16
@@ -28,30 +29,26 @@ def _sum_by_labels(labels: pd.DataFrame, scores: Array) -> Sums:
     return labels.iloc[np.unique(codes, return_index=True)[1]], sums
 
 
-def _comparable(labels: pd.Series) -> Array:
-    """One partition may hold as integers what another, with gaps, holds as floats."""
-    if holds_numbers(labels):
-        return as_floats(labels, "groups") + 0.0
-    return labels.astype(str).to_numpy(object)
-
-
 def _deal(table: Sums | None, ways: tuple[int, ...], n_buckets: int) -> list[Sums | None]:
     """Sum within the partition, and send each label to the bucket that every partition would."""
     if table is None:
         return [None] * n_buckets
     labels, sums = _sum_by_labels(table[0][list(ways)], table[1])
-    bucket = pd.util.hash_array(_comparable(labels.iloc[:, 0])) % n_buckets
+    bucket = hashed(labels.iloc[:, 0]) % n_buckets
     return [(labels[bucket == b], sums[bucket == b]) for b in range(n_buckets)]
 
 
-def _bucket_meat(k: int, pieces: list[Sums | None]) -> tuple[Any, Any]:
+def _bucket_meat(k: int, pieces: list[Sums | None]) -> tuple[Any, Any, list[Any]]:
+    """The meat, the tally, and any labels that look alike, which share their bucket."""
     present = [piece for piece in pieces if piece is not None and len(piece[1])]
     if not present:
-        return 0.0, 0
+        return 0.0, 0, []
     labels, scores = zip(*present)
-    sums = _sum_by_labels(pd.concat(labels, ignore_index=True), np.concatenate(scores))[1]
+    distinct, sums = _sum_by_labels(concatenated(list(labels)), np.concatenate(scores))
     scores, counts = sums[:, :k], sums[:, k:]
-    return scores.T @ scores, np.column_stack([counts.sum(axis=0), (counts > 0).sum(axis=0)])
+    tally = np.column_stack([counts.sum(axis=0), (counts > 0).sum(axis=0)])
+    alike = near_duplicates(distinct.iloc[:, 0]) if distinct.shape[1] == 1 else []
+    return scores.T @ scores, tally, alike
 
 
 def meats(tables: list[Any], way_sets: list[tuple[int, ...]], k: int) -> dict[tuple[int, ...], Any]:
@@ -68,8 +65,9 @@ def meats(tables: list[Any], way_sets: list[tuple[int, ...]], k: int) -> dict[tu
             for b in range(n_buckets)
         ]
     results = run(tasks)
+    warn_about_near_duplicates(next((alike for *_, alike in results if alike), []), "groups")
     by_ways = (zip(*results[i * n_buckets : (i + 1) * n_buckets]) for i in range(len(way_sets)))
-    return {ways: (sum(parts), sum(counts)) for ways, (parts, counts) in zip(way_sets, by_ways)}
+    return {ways: (sum(parts), sum(counts)) for ways, (parts, counts, _) in zip(way_sets, by_ways)}
 
 
 def labelled_rows(model: Any, params: Array, columns: list[str] | None) -> Sums:
@@ -88,7 +86,7 @@ def partition_tag_moments(model: Any, params: Array, scales: Array, column: str 
         # Rows have no labels that hold across partitions, so each partition draws its own.
         labels = np.random.default_rng().integers(2**62, size=model.nobs)
     else:
-        labels = _comparable(_labels(model, None if column is None else [column])[0])
+        labels = hashed(_labels(model, None if column is None else [column])[0])
     return tag_moments(model, params, scales, labels)
 
 

@@ -10,61 +10,75 @@ import numpy as np
 import pandas as pd
 
 from mest._typing import Array
-from mest.data.columns import as_floats, as_frame, to_pandas
-from mest.data.design import ACROSS_ROWS, looks_across_rows
-from mest.data.formula import used_frame
+from mest.data.columns import as_floats
+from mest.data.design import ACROSS_ROWS
+from mest.data.new_rows import as_design, as_table, row_values
 from mest.data.rows import Rows
-from mest.exceptions import DataError, listing
+from mest.exceptions import DataError, warn
 from mest.results.intervals import critical_values
 
 if TYPE_CHECKING:
     from mest.models.base import EstimatingEquationModel as Model
+
+_NEUTRAL = {"offset": 0, "exposure": 1}
 
 
 def prediction_inputs(
     model: Model, exog: Any, transform: bool, keywords: dict[str, Any]
 ) -> tuple[Array | None, pd.Index, dict[str, Any]]:
     """The design, the row labels and the row-aligned keywords for a prediction."""
+    design = model._design
     if exog is None:
         if not model.nobs:
             raise DataError("The fitted rows are not held here. Pass the rows to predict for.")
         matrix, rows = None, model._rows
-    elif transform and model._design is not None:
-        if isinstance(exog, pd.Series) and set(model._design.variables) <= set(exog.index):
-            exog = exog.to_frame().T.infer_objects()
-        frame = as_frame(exog)
-        fitted = model._rows
-        if (
-            fitted.frame is not None
-            and model.nobs
-            and looks_across_rows(model._design, used_frame(fitted), model.exog)
-        ):
+    elif transform and design is not None:
+        if model._looks_across_rows():
             raise DataError(f"New rows cannot be predicted, because {ACROSS_ROWS}")
-        matrix, rows = model._design.matrix(frame), Rows(frame.index, frame=frame)
-        accepted = inspect.signature(model.predict).parameters
-        keywords = {
-            k: c for k, c in model._keyword_columns if k in accepted and c in frame
-        } | keywords
+        frame = as_table(exog, design.variables)
+        matrix, rows = design.matrix(frame), Rows(frame.index, frame=frame)
     else:
-        matrix, rows = _as_design(to_pandas(exog), model.exog_names)
+        matrix, rows = as_design(exog, model.exog_names, model._has_own_exog_names())
+    if exog is not None:
+        keywords = keywords | _inherited(model, rows, keywords)
     aligned = {
-        name: rows.select(values, name) if isinstance(values, str) or np.ndim(values) else values
+        name: row_values(rows, values, name)
+        if isinstance(values, str) or np.ndim(values)
+        else as_floats(values, name)
         for name, values in keywords.items()
         if name in model.extra_arrays and values is not None
     }
-    return matrix, rows.index, {**keywords, **{k: as_floats(v, k) for k, v in aligned.items()}}
+    for name in _NEUTRAL.keys() & aligned.keys():
+        if aligned[name].shape[1:] == (1,):
+            aligned[name] = aligned[name][:, 0]
+    return matrix, rows.index, keywords | aligned
 
 
-def _as_design(exog: Any, names: list[str] | None) -> tuple[Array, Rows]:
-    frame = exog if isinstance(exog, pd.DataFrame) else None
-    if frame is not None and names is not None and set(names) <= set(map(str, frame.columns)):
-        exog = frame.rename(columns=str)[names]
-    matrix = as_floats(exog, "exog")
-    if matrix.ndim < 2:
-        matrix = matrix.reshape(-1, 1) if names and len(names) == 1 else matrix.reshape(1, -1)
-    if names is not None and matrix.shape[1] != len(names):
-        raise DataError(f"exog has {matrix.shape[1]} columns, but the model has {listing(names)}.")
-    return matrix, Rows(pd.RangeIndex(len(matrix)) if frame is None else frame.index, frame=frame)
+def _inherited(model: Model, rows: Rows, keywords: dict[str, Any]) -> dict[str, Any]:
+    """What the fit had for each row and the call leaves out, from the columns of the new rows."""
+    parameters = inspect.signature(model.predict).parameters
+    passes_on = any(p.kind is p.VAR_KEYWORD for p in parameters.values())
+    accepted = {*parameters, *(_NEUTRAL if passes_on else ())}
+    wanted = [
+        n for n in model.extra_arrays if n in accepted | set(_NEUTRAL) and keywords.get(n) is None
+    ]
+    sources = model._keyword_sources(wanted)
+    known = [] if rows.frame is None else [*rows.frame.columns, *rows.frame.index.names]
+    inherited: dict[str, Any] = {}
+    for name in wanted:
+        column, is_logged = sources.get(name, (None, False))
+        if name in accepted and column is not None and column in known:
+            with np.errstate(divide="ignore"):
+                inherited[name] = np.log(row_values(rows, column, name)) if is_logged else column
+        elif name in _NEUTRAL and getattr(model, name, None) is not None:
+            add = "" if column is None else f"add the column {column!r} or "
+            advice = (
+                f"To include it, {add}pass {name}=; to leave it out, pass {name}={_NEUTRAL[name]}."
+                if name in accepted
+                else f"Give {type(model).__name__}.predict an argument called {name}."
+            )
+            warn(f"The model was fitted with an {name}, but the new rows have none. {advice}")
+    return inherited
 
 
 class PredictionResults:

@@ -11,8 +11,9 @@ import pandas as pd
 
 from mest._typing import Array
 from mest.data import formula
-from mest.data.columns import as_frame, factorize, to_pandas, warn_about_near_duplicates
+from mest.data.columns import as_frame, factorize, to_pandas
 from mest.data.factors import Factor
+from mest.data.labels import warn_about_near_duplicates
 from mest.data.rows import Rows, take_rows
 from mest.exceptions import DataError
 

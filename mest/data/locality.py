@@ -1,0 +1,72 @@
+"""Find terms that look across rows, such as `x - x.mean()`, by trying them on a few rows."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mest._typing import Array
+from mest.data.columns import as_floats, get_column, holds_numbers
+
+
+def telling_rows(frame: pd.DataFrame, columns: list[Any]) -> list[int]:
+    """The rows that a summary of these columns would change most: extremes, rarities and gaps.
+
+    A cap at a quantile leaves all but the largest values alone, and `fillna` all but the gaps.
+    """
+    rows = []
+    for name in columns:
+        column = get_column(frame, name)
+        gaps = column.isna().to_numpy()
+        rows += [int(gaps.argmax())] * bool(gaps.any())
+        if gaps.all():
+            continue
+        if holds_numbers(column):
+            values = as_floats(column, str(name))
+        else:
+            try:
+                codes = pd.factorize(column, sort=column.dtype.kind in "mM")[0]
+            except TypeError:  # lists or arrays
+                continue
+            counts = np.bincount(codes + 1)[codes + 1]
+            values = np.where(gaps, np.nan, codes if column.dtype.kind in "mM" else counts)
+        rows += [int(np.nanargmax(values)), int(np.nanargmin(values))]
+    return list(dict.fromkeys([*rows, len(frame) - 1, 0, len(frame) // 2]))
+
+
+def trials(frame: pd.DataFrame, columns: list[Any], most: int) -> Iterator[list[int]]:
+    """Sets of rows on which a term must have the values that it has on the whole frame."""
+    rows = telling_rows(frame, columns)
+    complete = frame.iloc[rows][columns].notna().all(axis=1).to_numpy()
+    # A gap needs company, or its column would have no type.
+    company = [row for row, is_complete in zip(rows, complete) if is_complete][:1]
+    for row, is_complete in zip(rows[:most], complete):
+        yield [row] if is_complete else [row, *company]
+    yield rows
+
+
+def crossed(frame: pd.DataFrame, columns: list[Any]) -> Iterator[pd.DataFrame]:
+    """The rows, then copies of them with other values in one column.
+
+    That shows up a summary by group even where no two of the rows share a group.
+    """
+    for name in columns if len(columns) > 1 else ():
+        order = np.random.default_rng(0).permutation(len(frame))
+        copies = [frame.copy(deep=False), frame.copy(deep=False)]
+        for copy, rows in zip(copies, (order, np.roll(order, 1))):
+            copy[name] = frame[name].array.take(rows)
+        yield pd.concat([frame, *copies], ignore_index=True)
+
+
+def same_numbers(found: Array, expected: Array, size: Array) -> bool:
+    """Equal but for rounding, in columns whose values are about as large as `size`."""
+    return found.shape == expected.shape and bool(
+        np.isclose(found, expected, 1e-9, 1e-12 * size, equal_nan=True).all()
+    )
+
+
+def sizes(numbers: Array) -> Array:
+    return np.abs(np.where(np.isfinite(numbers), numbers, 0.0)).max(axis=0, initial=0.0)
