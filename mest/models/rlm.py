@@ -13,7 +13,7 @@ from mest.derivatives.rules import normal_density
 from mest.derivatives.traced import combine, note_steps, value_of
 from mest.exceptions import DataError, IdentificationError, check_option
 from mest.fitting.estimate import Estimate
-from mest.models.quantile import weighted_quantile
+from mest.models.densities import weighted_quantile
 from mest.models.regression import Regression, RegressionResults, least_squares
 
 _NORMAL_MAD = float(special.ndtri(0.75))

@@ -59,3 +59,30 @@ def fit_quantile(exog: Array, endog: Array, weights: Array, q: float) -> Array:
             )
         fitted = fitted + shift * root_n * spread
     return np.linalg.solve(triangle, fitted)
+
+
+def subgradient(exog: Array, scores: Array, weights: Array, on_fit: Array, q: float) -> Array:
+    """For the rows on the fit, the least scores in [q − 1, q] that balance the other rows'."""
+    lengths = np.sqrt(weights @ np.square(exog))
+    lengths = np.where(lengths > 0, lengths, 1.0)
+    balance = -(np.where(on_fit, 0.0, weights * scores) @ exog) / lengths
+    own = weights[on_fit] / weights[on_fit].mean()
+    roots = np.sqrt(own)[:, None]
+    left, values, right = np.linalg.svd(exog[on_fit] / lengths * roots, full_matrices=False)
+    kept = values > 1e-13 * values[0]
+    basis = left[:, kept] / roots
+    target = right[kept] @ balance / values[kept] / weights[on_fit].mean()
+    least = basis @ target
+    if len(least) > kept.sum() and (np.abs(least - q + 0.5) > 0.5 + 1e-9).any():
+        from scipy.optimize import minimize
+
+        # With ties the bounds bind, and the scores are a clipped linear function of the design.
+        def dual(multipliers: Array) -> tuple[float, Array]:
+            linear = basis @ multipliers
+            clipped = np.clip(linear, q - 1, q)
+            value = own @ (clipped * (linear - clipped / 2)) - target @ multipliers
+            return value, (own * clipped) @ basis - target
+
+        options = {"ftol": 0.0, "gtol": 1e-10, "maxiter": 200}
+        least = basis @ minimize(dual, target, jac=True, method="L-BFGS-B", options=options).x
+    return np.clip(least, q - 1, q)
