@@ -197,7 +197,7 @@ def test_terms_within_rows_however_the_rows_are_split(how):
         "+ I(arm.fillna('no').str.len() * iv) + C(pd.cut(x, [-9, 0, 9]))"
     )
     pieces = SPLITS[how](PANEL)
-    for text in (formula, "y ~ I(arm.str.upper() == 'A') + standardize(v)"):
+    for text in (formula, "y ~ I(1 * (arm.str.upper() == 'A')) + standardize(v)"):
         assert_same(*(GLM.from_formula(text, d).fit() for d in (split(pieces), pd.concat(pieces))))
 
 

@@ -213,6 +213,15 @@ def test_a_file_that_was_not_split(options, message):
             build()
 
 
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [("y, x\n1, 2\n", "stray spaces"), ("Table 1,,\ny,x,w\n1,2,3\n", "skiprows=")],
+)
+def test_a_header_that_was_misread(text, message):
+    with pytest.raises(DataError, match=message):
+        GLM.from_formula("y ~ x", pd.read_csv(io.StringIO(text)))
+
+
 FLAGS = pd.DataFrame(np.random.default_rng(0).random((100, 40)) < 0.5).add_prefix("v").assign(y=1.0)
 
 

@@ -202,7 +202,7 @@ def test_autoregression_off_the_grid_ignores_the_unit_of_time():
     for time in (
         *(UNEVEN.day * factor + 5 for factor in (1e-6, 1 / 365.25, 8.64e13)),
         *(dates, dates.dt.date, dates.dt.to_period("D"), dates.dt.strftime("%d %b %Y")),
-        dates.dt.tz_localize("UTC"),
+        *(dates.dt.tz_localize("UTC"), dates.dt.strftime("%d.%m.%Y")),
     ):
         results = ours(UNEVEN, OFF_GRID, time=time)
         assert_same(results, expected)

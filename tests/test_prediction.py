@@ -1,6 +1,7 @@
 """Predictions go by labels, and keep the offsets and the refusals of the fit."""
 
 import io
+from contextlib import nullcontext
 
 import numpy as np
 import pandas as pd
@@ -141,6 +142,16 @@ def test_terms_across_rows_stay_refused(state, term):
     results = state(GLM.from_formula(f"y ~ {term}", data).fit())
     with pytest.raises(DataError, match="other rows"):
         results.predict(data[:2])
+
+
+def test_results_that_lost_their_rows_unchecked():
+    for term, is_refused in (("I(x - x.mean())", True), ("bs(x, df=4) + C(t) + f", False)):
+        results = GLM.from_formula(f"y ~ {term}", DATA).fit()
+        design = results.model._design
+        results.remove_data()
+        results.model._design, results.model._given_names = design, None
+        with pytest.raises(DataError, match="other rows") if is_refused else nullcontext():
+            results.predict(DATA[:1])
 
 
 @STATES

@@ -13,7 +13,7 @@ import pandas as pd
 
 from mest._typing import Array
 from mest.data.labels import warn_about_near_duplicates as warn_about_near_duplicates
-from mest.exceptions import DataError, did_you_mean
+from mest.exceptions import DataError, did_you_mean, listing
 
 _NUMBER_TYPES = (numbers.Real, decimal.Decimal, np.bool_)
 _NUMBER_AS_TEXT = re.compile(
@@ -91,9 +91,8 @@ def refuse_unsplit(name: Any, columns: Any) -> None:
         return
     for separator in (";", "\t", "|", ",", " "):
         parts = [part.strip(" \"'\ufeff") for part in header.split(separator)]
-        if str(name) in parts and len(parts) > 1 or header == f"sep={separator}":
+        if str(name) in parts and len(parts) > 1:
             option = 'r"\\s+"' if separator == " " else repr(separator)
-            option += ", skiprows=1" * header.startswith("sep=")
             raise DataError(
                 f"The data have the single column {header[:80]!r}, so the file was not split into "
                 f"its fields. Read it with sep={option}"
@@ -101,10 +100,22 @@ def refuse_unsplit(name: Any, columns: Any) -> None:
             )
 
 
+def column_advice(name: Any, columns: Any) -> str:
+    """What to try when a name is not among the columns."""
+    if any(isinstance(c, str) and c != name and c.strip() == name for c in columns):
+        return " The header has stray spaces. Remove them with data.columns.str.strip()."
+    if advice := did_you_mean(name, columns):
+        return advice
+    advice = f" The columns are {listing(columns, 6)}."
+    if len(columns) == 1 or any(str(c).startswith("Unnamed: ") for c in columns[1:]):
+        advice += " If the file has lines above its header, read it with skiprows=."
+    return advice
+
+
 def get_column(frame: pd.DataFrame, name: Any) -> pd.Series:
     if name not in frame.columns:
         refuse_unsplit(name, frame.columns)
-        raise DataError(f"The data have no column {name!r}.{did_you_mean(name, frame.columns)}")
+        raise DataError(f"The data have no column {name!r}.{column_advice(name, frame.columns)}")
     column = frame[name]
     if column.ndim > 1:
         raise DataError(f"The data have several columns called {name!r}. Rename or drop one.")
@@ -214,12 +225,15 @@ def plain_column(column: pd.Series) -> pd.Series:
     return pd.Series(floats, index=column.index, name=column.name)
 
 
-def with_plain_gaps(frame: pd.DataFrame) -> pd.DataFrame:
-    """The frame with NaN for `pd.NA` in text, so that comparing it gives plain booleans."""
+def with_plain_text(frame: pd.DataFrame, only_gaps: bool = False) -> pd.DataFrame:
+    """The frame with nullable and Arrow text as objects, whose comparisons are plain booleans.
+
+    `only_gaps` saves time by leaving the columns that hold no `pd.NA`.
+    """
     plain = frame.copy(deep=False)
     for j, dtype in enumerate(frame.dtypes):
         is_text = getattr(dtype, "na_value", None) is pd.NA and dtype.type is str
-        if is_text and frame.iloc[:, j].hasnans:
+        if is_text and (not only_gaps or frame.iloc[:, j].hasnans):
             values = frame.iloc[:, j].to_numpy(object, na_value=np.nan)
             plain.isetitem(j, pd.Series(values, frame.index, dtype=object))
     return plain

@@ -60,6 +60,23 @@ def looks_across_rows(design: Any, frame: pd.DataFrame, matrix: Array) -> bool:
         return True
 
 
+def moves_with_company(design: Design, frame: pd.DataFrame) -> bool:
+    """Whether the design of these rows changes next to other numbers: a check that needs no fit."""
+    frame = frame[design.variables][:100]
+    numeric = [name for name in frame.columns if frame[name].dtype.kind in "iuf"]
+    alone = design.matrix(frame)
+    for shift in (-1, 1):
+        others = frame.copy()
+        others[numeric] = frame[numeric].astype(float) + shift
+        try:
+            together = design.matrix(pd.concat([frame, others]))[: len(frame)]
+        except DataError:  # those numbers are no levels, or lie outside a spline's knots
+            continue
+        if not locality.same_numbers(together, alone, 1e3 * locality.sizes(alone)):
+            return True
+    return False
+
+
 @dataclass
 class Coding:
     """How a factor enters a design: as `width` numeric columns, or through its `levels`."""
@@ -81,6 +98,7 @@ class Design:
             matrix if it is categorical.
         terms: The columns of each term of the formula.
         is_across_rows: True if it was found to look across rows before those were removed.
+        is_rowwise: True once it has been found not to, so that it is checked only once.
     """
 
     factors: dict[str, Factor]
@@ -89,6 +107,7 @@ class Design:
     column_names: list[str]
     terms: dict[str, slice]
     is_across_rows: bool = False
+    is_rowwise: bool = False
 
     @property
     def variables(self) -> list[Any]:

@@ -28,7 +28,7 @@ from mest.data.columns import (
     plain_column,
     refuse_text,
     refuse_unsplit,
-    with_plain_gaps,
+    with_plain_text,
 )
 from mest.data.syntax import doubt_about_bits, not_an_expression, unknown_name
 from mest.exceptions import DataError, did_you_mean, listing
@@ -269,7 +269,7 @@ class Factor:
             raise
         except Exception as error:
             used = frame[list(set(self.columns.values()))]
-            if not (plain := with_plain_gaps(used)).dtypes.equals(used.dtypes):
+            if not (plain := with_plain_text(used)).dtypes.equals(used.dtypes):
                 return self._run(plain, overrides)
             for slot, column in scope.items():
                 if not holds_numbers(column) and (text := number_read_as_text(column)) is not None:

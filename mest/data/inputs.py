@@ -18,6 +18,7 @@ from mest.data.columns import (
     number_read_as_text,
     to_pandas,
 )
+from mest.data.dates import are_days
 from mest.data.labels import warn_about_near_duplicates
 from mest.data.rows import (
     Rows,
@@ -104,7 +105,8 @@ def _convert(values: Any, name: str) -> Array:
         is_vector = getattr(values, "ndim", 1) == 1 and not np.ndim(next(iter(values)))
         if is_vector and not holds_numbers(column := pd.Series(values)):
             categorical = isinstance(column.dtype, pd.CategoricalDtype)
-            if categorical or column.dtype.kind in "mM" or number_read_as_text(column) is None:
+            text = None if categorical or column.dtype.kind in "mM" else number_read_as_text(column)
+            if text is None or are_days([str(text)]):
                 return column.to_numpy(copy=True)
     array = as_floats(values, name)
     if name == "exog":

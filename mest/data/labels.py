@@ -12,6 +12,7 @@ from mest.exceptions import listing, warn
 _TRAILING = " .,;:!?。、،؛؟।"
 _LOOKALIKES = str.maketrans("‐‑‒–—−‘’ʼ“”", "------'''\"\"")
 _INVISIBLE = re.compile("[\u034f\u115f\u1160\u2800\ufe00-\ufe0f]")
+_COLOUR_CODE = re.compile("\x1b\\[[0-9;]*m")
 _RAISED_AFTER_DIGIT = re.compile("(?<=[0-9])(?=[¹²³⁰⁴-⁹₀-₉¼-¾])")
 
 
@@ -21,6 +22,7 @@ def spelling(label: Any) -> str:
         return "\0".join(map(spelling, label))
     text = str(label)
     if not (text.isascii() and text.isprintable()):
+        text = _COLOUR_CODE.sub("", text)
         # Otherwise 10² would become 102.
         text = unicodedata.normalize("NFKC", _RAISED_AFTER_DIGIT.sub("^", text))
         visible = (c for c in text if c.isspace() or unicodedata.category(c) not in ("Cc", "Cf"))

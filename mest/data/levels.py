@@ -5,6 +5,7 @@ from __future__ import annotations
 import datetime
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from mest.data.columns import number_read_as_text, refuse_text
@@ -12,7 +13,14 @@ from mest.data.dates import are_days, are_months_or_clock_times
 from mest.data.times import order_against_alphabet
 from mest.exceptions import DataError, warn
 
-_TIMES = (datetime.date, datetime.time, datetime.timedelta, pd.Period)
+_TIMES = (
+    datetime.date,
+    datetime.time,
+    datetime.timedelta,
+    pd.Period,
+    np.datetime64,
+    np.timedelta64,
+)
 # A categorical with this few levels was surely meant, even if they read "0" and "1".
 MOST_MEANT = 30
 
@@ -25,7 +33,7 @@ def check_unasked_levels(name: str, levels: list[Any], is_categorical: bool) -> 
     texts = [level for level in levels if isinstance(level, str)]
     if not is_categorical:
         for level in levels:
-            if isinstance(level, (*_TIMES, complex)) or getattr(level, "dtype", None) is not None:
+            if isinstance(level, (*_TIMES, complex)):
                 raise DataError(
                     f"Column {name!r} holds {type(level).__name__} values. Convert it to numbers, "
                     f"for example dates to elapsed days.{advice}"

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from mest.data.columns import column_advice
 from mest.exceptions import DataError, did_you_mean, warn
 
 _TOKEN = re.compile(r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|`[^`]*`|%in%|\*\*|!=|==|[\w.]+|\S""")
@@ -105,7 +106,7 @@ def not_an_expression(code: str, columns: Any) -> DataError:
 
 def unknown_name(name: str, code: str, kind: str, known: Any) -> DataError:
     """The error for a name in the expression `code` that is no known column or function."""
-    advice = did_you_mean(name, known)
+    advice = column_advice(name, known) if kind == "column" else did_you_mean(name, known)
     # R's names hold dots, which Python reads as attributes.
     dotted = [c for c in known if isinstance(c, str) and c.startswith(f"{name}.") and c in code]
     if dotted:

@@ -159,10 +159,11 @@ class Storage:
 
     def _looks_across_rows(self) -> bool:
         design, rows = self._design, self._rows
-        if design is None or rows.frame is None or not self.nobs:
+        if design is None or design.is_rowwise or rows.frame is None or not self.nobs:
             return design is not None and design.is_across_rows
         held = replace(rows, frame=rows.frame[design.variables])
-        return looks_across_rows(design, used_frame(held), self.exog)
+        design.is_rowwise = not looks_across_rows(design, used_frame(held), self.exog)
+        return not design.is_rowwise
 
     def _keyword_sources(self, names: Iterable[str]) -> dict[str, tuple[str, bool]]:
         """For each keyword that is a column of the data or its logarithm: the column, and which."""

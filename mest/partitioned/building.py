@@ -9,7 +9,7 @@ from typing import Any
 
 import pandas as pd
 
-from mest.data.columns import is_dask, sorted_labels, with_plain_gaps
+from mest.data.columns import is_dask, sorted_labels, with_plain_text
 from mest.data.design import Coding
 from mest.data.factors import Evaluated, Factor
 from mest.data.formula import (
@@ -50,7 +50,7 @@ def _learn(
     factors: dict[str, Factor], slots: dict[str, str], counts: str | None, frame: pd.DataFrame
 ) -> Any:
     # Copied, because a task may run again after a worker is lost.
-    factors, frame = copy.deepcopy(factors), with_plain_gaps(frame)
+    factors, frame = copy.deepcopy(factors), with_plain_text(frame, only_gaps=True)
     for name, slot in slots.items():
         for chunk in learning_chunks(frame, None if counts is None else frame[counts]):
             factors[name].learn_chunk(slot, chunk)
@@ -93,7 +93,7 @@ def _survey(formulas: Formulas, names: dict[str, str], missing: str, frame: pd.D
     """A partition's census, each factor's coding and order of levels, and its witnesses."""
     if not len(frame):
         return Census(0, 0, 0, 0, 0), {}, {}
-    frame = with_plain_gaps(frame)
+    frame = with_plain_text(frame, only_gaps=True)
     evaluated = formulas.evaluate(frame)
     witnesses = {
         name: check_within(factor, evaluated[name], frame)
@@ -151,7 +151,7 @@ def _partition_model(
 ) -> Any:
     if not len(frame):
         return None
-    frame = with_plain_gaps(frame)
+    frame = with_plain_text(frame, only_gaps=True)
     values = {
         n: f.evaluate(frame, layout.codings[n].levels is not None)
         for n, f in layout.formulas.factors.items()
@@ -219,7 +219,7 @@ def _function_partition(
     ):
         return None
     model = settings._variant()
-    model._adopt_table(with_plain_gaps(frame), names, missing)
+    model._adopt_table(with_plain_text(frame), names, missing)
     return model
 
 

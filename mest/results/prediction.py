@@ -11,7 +11,7 @@ import pandas as pd
 
 from mest._typing import Array
 from mest.data.columns import as_floats
-from mest.data.design import ACROSS_ROWS
+from mest.data.design import ACROSS_ROWS, moves_with_company
 from mest.data.new_rows import as_design, as_table, row_values
 from mest.data.rows import Rows
 from mest.exceptions import DataError, warn
@@ -33,10 +33,14 @@ def prediction_inputs(
             raise DataError("The fitted rows are not held here. Pass the rows to predict for.")
         matrix, rows = None, model._rows
     elif transform and design is not None:
+        refusal = DataError(f"New rows cannot be predicted, because {ACROSS_ROWS}")
         if model._looks_across_rows():
-            raise DataError(f"New rows cannot be predicted, because {ACROSS_ROWS}")
+            raise refusal
         frame = as_table(exog, design.variables)
         matrix, rows = design.matrix(frame), Rows(frame.index, frame=frame)
+        # Earlier releases removed the rows without checking them.
+        if model._given_names is None and moves_with_company(design, frame):
+            raise refusal
     else:
         matrix, rows = as_design(exog, model.exog_names, model._has_own_exog_names())
     if exog is not None:
