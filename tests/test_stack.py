@@ -11,6 +11,7 @@ from scipy.special import expit
 
 import mest
 from mest import DataError, depends, stack
+from mest.stacking.recipes import EngineDesign
 
 DATA = simulated(400).sample(frac=1, random_state=0).rename(lambda i: 1000 + 3 * i)
 ONES = np.ones(len(DATA))
@@ -189,16 +190,13 @@ def test_counterfactuals_keep_transforms_and_are_built_once(monkeypatch):
             models["m"].linear_predictor(arm="placebo", p=1) - params[1],
         ]
 
-    model = stack({"m": fit}, data, psi, ["drug", "placebo"])
-    recipe, calls = model._members[0].designs.recipe, []
+    calls, build = [], EngineDesign.matrix
     monkeypatch.setattr(
-        recipe,
-        "matrix",
-        lambda frame, build=recipe.matrix: calls.append(len(frame)) or build(frame),
+        EngineDesign, "matrix", lambda self, frame: calls.append(len(frame)) or build(self, frame)
     )
-    results = model.fit(derivative="numeric")
-    # The data as they are, and the two settings.
-    assert calls.count(len(data)) == 3
+    results = stack({"m": fit}, data, psi, ["drug", "placebo"]).fit(derivative="numeric")
+    # To verify the fit, then the data as they are, and the two settings.
+    assert calls.count(len(data)) == 4
     assert results.params["drug"] == pytest.approx(
         fit.predict(data.assign(arm="drug"), exposure=data.p).mean()
     )

@@ -16,8 +16,10 @@ from helpers import (
     simulated,
 )
 from scipy import stats
+from statsmodels.base.model import GenericLikelihoodModel
 from statsmodels.miscmodels.ordinal_model import OrderedModel
 from statsmodels.othermod.betareg import BetaModel
+from statsmodels.tools.numdiff import approx_fprime
 
 import mest
 
@@ -288,7 +290,7 @@ def test_exposure_counts_once_for_a_score_obs_model():
     )
 
 
-def test_a_second_design_allows_no_overrides():
+def test_overrides_reach_a_second_design_or_raise():
     data = DATA.assign(c=DATA.c * DATA.z)
     fit = sm.ZeroInflatedPoisson.from_formula("c ~ x", data, exog_infl=ARRAYS).fit(
         disp=0, maxiter=500, gtol=1e-9, **HC0
@@ -296,8 +298,12 @@ def test_a_second_design_allows_no_overrides():
     # statsmodels' Hessian for this model is not the derivative of its scores.
     expected = sandwich_by_hand(fit.model.score_obs, fit.params)
     assert_matches(mest.stack({"m": fit}, data).fit(), fit.params, expected, 1e-5)
-    with pytest.raises(mest.DataError, match="no design"):
-        mest.stack({"m": fit}, data, predicting(), ["mean"]).fit()
+    assert mest.stack({"m": fit}, data, predicting(), ["mean"]).fit().params[
+        "mean"
+    ] == pytest.approx(fit.predict(data.assign(x=1.0), exog_infl=ARRAYS.assign(x=1.0)).mean())
+    opaque = sm.ZeroInflatedPoisson.from_formula("c ~ x", data, exog_infl=np.tanh(ARRAYS))
+    with pytest.raises(mest.DataError, match="exog_infl is not made of columns"):
+        mest.stack({"m": opaque.fit(disp=0, maxiter=500)}, data, predicting(), ["mean"]).fit()
 
 
 @pytest.mark.parametrize(
@@ -314,3 +320,113 @@ def test_gee_with_shuffled_rows_and_missed_visits(structure):
         ctol=1e-8
     )
     assert_matches(mest.stack({"m": fit}, data).fit(), fit.params, fit.cov_params(), 1e-6)
+
+
+def mean_prediction(fit, data=DATA, **overrides):
+    def psi(params, models, data):
+        return models["m"].predict(**overrides) - params[0]
+
+    return mest.stack({"m": fit}, data, psi, ["mean"]).fit().params["mean"]
+
+
+class Rate(GenericLikelihoodModel):
+    """It keeps its exposure as given, where statsmodels' own models keep the logarithm."""
+
+    def loglikeobs(self, params):
+        return stats.poisson.logpmf(self.endog, self.predict(params))
+
+    def predict(self, params, exog=None, exposure=None):
+        if exog is None:
+            exog, exposure = self.exog, np.asarray(self.exposure)
+        return exposure * np.exp(exog @ params)
+
+
+def test_an_exposure_that_is_not_logged():
+    fit = Rate.from_formula("c ~ x", DATA, exposure=DATA.p).fit(method="bfgs", gtol=1e-8, disp=0)
+    poisson = FITS["Poisson"]()
+    assert_same(mest.stack({"m": fit}, DATA).fit(), poisson, 1e-7)
+    for overrides in ({}, {"x": 1.0}, {"p": 2.0}):
+        expected = mean_prediction(poisson, **overrides)
+        assert mean_prediction(fit, **overrides) == pytest.approx(expected)
+
+
+def test_a_subclass_predicts_in_its_own_way():
+    class Retransformed(sm.OLS):
+        def predict(self, params, exog=None):
+            return np.exp(super().predict(params, exog))
+
+    class Capped(sm.OLS):
+        def predict(self, params, exog=None):
+            return np.minimum(super().predict(params, exog), 10)
+
+    for cls, x in ((Retransformed, 1.0), (Capped, 50.0)):
+        fit = cls.from_formula("y ~ x", DATA).fit()
+        assert mean_prediction(fit) == pytest.approx(fit.predict().mean())
+        assert mean_prediction(fit, x=x) == pytest.approx(fit.predict(DATA.assign(x=x)).mean())
+
+
+def test_predictions_that_cannot_be_followed_raise():
+    class OwnRows(sm.OLS):
+        def predict(self, params, exog=None):
+            return super().predict(params, exog) * DATA.p.to_numpy()
+
+    fit = OwnRows.from_formula("y ~ x", DATA).fit()
+    assert mean_prediction(fit) == pytest.approx(fit.predict().mean())
+    with pytest.raises(mest.DataError, match="only its own rows"):
+        mean_prediction(fit, x=1.0)
+    fit = smf.ols("y ~ x", DATA).fit()
+    fit._results.predict = lambda: 2 * fit.fittedvalues
+    assert mest.stack({"m": fit}, DATA).fit().converged
+    with pytest.raises(mest.DataError, match="cannot reproduce what the fit's predict"):
+        mean_prediction(fit)
+
+
+def test_a_subclass_with_another_likelihood():
+    class Cauchit(sm.Probit):
+        cdf, pdf = staticmethod(stats.cauchy.cdf), staticmethod(stats.cauchy.pdf)
+
+    fit = Cauchit.from_formula("b ~ x", DATA).fit(
+        method="bfgs", gtol=1e-9, disp=0, skip_hessian=True
+    )
+    expected = mest.GLM.from_formula("b ~ x", DATA, family=F.Binomial(F.links.Cauchy())).fit()
+    assert_same(mest.stack({"m": fit}, DATA).fit(), expected, 1e-6)
+
+
+def test_scores_that_are_themselves_differences():
+    class Forward(GenericLikelihoodModel):
+        def loglikeobs(self, params):
+            return stats.poisson.logpmf(self.endog, np.exp(self.exog @ params))
+
+        def score_obs(self, params):
+            return approx_fprime(params, self.loglikeobs)
+
+    data = DATA.assign(x=50 + 10 * DATA.x)
+    expected = smf.poisson("c ~ x", data).fit(**NEWTON)
+    fit = Forward.from_formula("c ~ x", data).fit(expected.params, method="newton", disp=0)
+    assert_same(mest.stack({"m": fit}, data).fit(), expected, 1e-6)
+
+
+def test_a_fit_is_not_changed_by_later_fits_of_its_model():
+    cox = smf.phreg("p ~ x", DATA, status=DATA.b.to_numpy())
+    plain, clustered = cox.fit(), cox.fit(groups=DATA.g.to_numpy())
+    assert mest.stack({"m": plain}, DATA).fit().n_units == len(DATA)
+    cox.fit()
+    if hasattr(clustered, "groups"):
+        assert mest.stack({"m": clustered}, DATA).fit().n_units == DATA.g.nunique()
+    else:  # older fits do not keep them
+        with pytest.raises(mest.DataError, match="Pass groups="):
+            mest.stack({"m": clustered}, DATA)
+    structure = sm.cov_struct.Exchangeable()
+    gee = smf.gee("y ~ x", "g", DATA, cov_struct=structure).fit(ctol=1e-10)
+    smf.gee("p ~ x", "g", DATA, cov_struct=structure).fit()
+    assert_same(mest.stack({"m": gee}, DATA).fit(), gee, 1e-6)
+    quantiles = smf.quantreg("y ~ x", DATA)
+    lower, _ = quantiles.fit(0.25), quantiles.fit(0.75)
+    np.testing.assert_allclose(mest.stack({"m": lower}, DATA).fit().params, lower.params, atol=1e-3)
+
+
+def test_an_ordered_model_without_regressors():
+    fit = OrderedModel(DATA.level, None).fit(method="bfgs", gtol=1e-8, disp=0)
+    lowest = DATA.level == 0
+    expected = lowest.sem(ddof=0) / stats.norm.pdf(stats.norm.ppf(lowest.mean()))
+    assert mest.stack({"m": fit}, DATA).fit().bse.iloc[0] == pytest.approx(expected)

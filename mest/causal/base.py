@@ -18,8 +18,9 @@ from mest.data.formula import FormulaData
 from mest.exceptions import DataError, check_option, listing
 from mest.fitting.estimate import Estimate
 from mest.models.glm import GLM
-from mest.stacking.member import Member, Models
+from mest.stacking.member import Member
 from mest.stacking.model import Stack
+from mest.stacking.views import Models
 
 _SCALES: dict[str, Callable[[Any], Any]] = {
     "difference": lambda mean: mean,

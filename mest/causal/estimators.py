@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from mest.causal.base import CausalModel
-from mest.stacking.member import Models
+from mest.stacking.views import Models
 
 
 class DoublyRobust(CausalModel):

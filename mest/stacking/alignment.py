@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -30,6 +31,27 @@ def differs(first: Array, second: Array) -> Array:
             | (first == second)
             | (np.isnan(first) & np.isnan(second))
         ).all(axis=1)
+
+
+def proportional(first: Array, second: Array) -> bool:
+    """Whether one is a multiple of the other, and neither is zero."""
+    with np.errstate(all="ignore"):
+        factor = (first @ second) / (first @ first)
+    return bool(np.isfinite(factor) and factor != 0) and not differs(first * factor, second).any()
+
+
+def is_function_of(values: Array, other: Array, turns: int = 3) -> bool:
+    """Whether `values` lie on a curve in `other` with few turns, at too many points for chance."""
+    known = np.isfinite(values + other)
+    order = np.argsort(other[known], kind="stable")
+    x, y = other[known][order], values[known][order]
+    if len(x) < 20:
+        return False
+    rises, tolerance = np.diff(y), 1e-9 * np.abs(y).mean()
+    is_tied = np.diff(x) <= 1e-13 * np.abs(x).mean()
+    signs = np.sign(rises[np.abs(rises) > tolerance])
+    is_single_valued = not (np.abs(rises[is_tied]) > tolerance).any()
+    return is_single_valued and len(signs) >= 19 and int(np.count_nonzero(np.diff(signs))) <= turns
 
 
 def _columns_differ(first: pd.Series, second: pd.Series) -> Array:
@@ -126,7 +148,9 @@ def locate(name: str, fitted: Fitted, index: pd.Index) -> Array | None:
     return positions
 
 
-def verify_outcome(name: str, fitted: Fitted, rows: pd.DataFrame, namespace: Any) -> None:
+def verify_outcome(
+    name: str, fitted: Fitted, rows: pd.DataFrame, namespace: Any, generated: Collection[str]
+) -> None:
     """Compare the left of a statsmodels formula, evaluated on `rows`, with what the fit holds."""
     assert fitted.formula is not None and fitted.outcome is not None
     held = fitted.outcome.reshape(len(rows), -1)
@@ -146,8 +170,13 @@ def verify_outcome(name: str, fitted: Fitted, rows: pd.DataFrame, namespace: Any
     elif sum(part.shape[1] for part in numbers) == held.shape[1]:
         bad = differs(np.column_stack(numbers), held)
     else:
-        verify_frame(name, fitted, rows, ())
+        verify_frame(name, fitted, rows, generated)
         return
+    if bad.any() and any(column in generated for f in factors for column in f.columns.values()):
+        raise DataError(
+            f"The functions given to depends do not reproduce the outcome of model {name!r} in "
+            f"rows {listing(rows.index[bad])}."
+        )
     if bad.any():
         raise mismatch(name, "the outcome", rows.index[bad])
 
@@ -168,9 +197,21 @@ def verify_frame(name: str, fitted: Fitted, rows: pd.DataFrame, generated: Any) 
             raise mismatch(name, repr(label), rows.index[bad])
 
 
-def matching_columns(values: Array, rows: pd.DataFrame) -> list[Any]:
-    """The numeric columns of `rows` that hold these values."""
-    return [label for label, floats in numeric_columns(rows) if not differs(floats, values).any()]
+def matching_columns(
+    values: Array, columns: list[tuple[Any, Array]], rescaled: bool = False
+) -> list[Any]:
+    """The names of the columns that hold these values, or with `rescaled` a multiple of them."""
+
+    def matches(column: Array, rows: slice) -> bool:
+        if rescaled:
+            return not values[rows].any() or proportional(column[rows], values[rows])
+        return not differs(column[rows], values[rows]).any()
+
+    return [
+        name
+        for name, column in columns
+        if matches(column, slice(200)) and matches(column, slice(None))
+    ]
 
 
 def numeric_columns(rows: pd.DataFrame) -> list[tuple[Any, Array]]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -12,14 +13,16 @@ from mest.data.columns import as_floats, as_frame
 from mest.data.formula import caller_namespace
 from mest.data.rows import Rows
 from mest.data.tables import clean_frame
-from mest.exceptions import DataError
+from mest.exceptions import DataError, check_option, did_you_mean
+from mest.fitting.limits import checked_pairs
 from mest.models.base import EstimatingEquationModel
 from mest.results.results import EstimatingEquationResults
 from mest.stacking import alignment
 from mest.stacking.depends import Dependent
+from mest.stacking.dispersion import NoScale, with_estimated_scale
+from mest.stacking.double_weighting import has_stack_weights
 from mest.stacking.fitted import Fitted, from_mest
-from mest.stacking.member import Models
-from mest.stacking.model import Stack
+from mest.stacking.model import Bounds, Stack
 from mest.stacking.placing import place
 from mest.stacking.sampling import (
     check_nested,
@@ -28,6 +31,7 @@ from mest.stacking.sampling import (
     reweight,
 )
 from mest.stacking.statsmodels_fits import from_statsmodels
+from mest.stacking.views import Models
 
 
 def stack(
@@ -39,6 +43,8 @@ def stack(
     groups: Any = None,
     weights: Any = None,
     freq_weights: Any = None,
+    param_bounds: Bounds | None = None,
+    missing: str = "raise",
 ) -> EstimatingEquationModel:
     """Join fitted models, and a target that uses them, into one model.
 
@@ -53,11 +59,15 @@ def stack(
         groups: The independent units, as a column name or an array. By default, those of a fit.
         weights: Sampling weights for every equation. A fit that has them is not weighted twice.
         freq_weights: Counts of identical rows. By default, those that all the fits share.
+        param_bounds: Open bounds for the target's parameters, such as `{"shape": (0, None)}`.
+        missing: Under "raise" it is an error if the target compares a missing value, which
+            counts as False. "none" allows that.
 
     Raises:
         DataError: If a fit is unsupported, does not solve its equations, or does not match `data`.
     """
     _check_arguments(models, data, psi, param_names)
+    check_option("missing", missing, ("raise", "none"))
     namespace = caller_namespace()
     inputs = {
         name: given if isinstance(given, Dependent) else None for name, given in models.items()
@@ -71,28 +81,63 @@ def stack(
     given = {"groups": groups, "weights": weights, "freq_weights": freq_weights}
     aligned = {name: rows.select(v, name) for name, v in given.items() if v is not None}
     shared = None if weights is None else as_floats(aligned["weights"], "weights").ravel()
-    members, views = [], Models(frame, list(models))
+    members, views = [], Models(frame, list(models), shared)
     for name, fitted in fits.items():
         with np.errstate(all="ignore"):
-            members.append(place(name, fitted, inputs[name], views, shared, namespace))
+            members.append(place(name, fitted, inputs[name], views, namespace))
         views = views.extended(members[-1], fitted.params)
     if groups is None:
         aligned["groups"] = inherited_groups(members, fits, len(frame))
     if freq_weights is None:
         aligned["freq_weights"] = inherited_counts(members, len(frame))
     model = Stack(pd.Series(0.0, index=frame.index), **aligned)
-    for member in members:
-        check_nested(member, fits[member.name].clusters, model._units)
-    notes = [reweight(member, model.weights, model.freq_weights) for member in members]
     model._rows, model._frame, model._members = rows, frame, members
+    model._target, model._missing = psi, missing
+    model._target_names = [param_names] if isinstance(param_names, str) else list(param_names or ())
+    model._target_bounds = _checked_bounds(param_bounds, model._target_names)
+    for member, view in zip(members, views.values()):
+        check_nested(member, fits[member.name].clusters, model._units)
+        member.has_stack_weights = has_stack_weights(view, model._units.codes)
+    _add_scales(model, views)
+    notes = [reweight(member, model.weights, model.freq_weights) for member in members]
     model._notes = tuple(filter(None, notes))
     model._dependent = tuple(
         (name, fitted.dependence) for name, fitted in fits.items() if fitted.dependence
     )
-    model._target = psi
-    model._target_names = [param_names] if isinstance(param_names, str) else list(param_names or ())
     model._name_parameters()
     return model
+
+
+def _checked_bounds(bounds: Any, names: list[str]) -> Bounds:
+    pairs = {} if bounds is None else checked_pairs(bounds)
+    for name in pairs:
+        if name not in names:
+            raise DataError(
+                f"param_bounds are for the target, which has no parameter {name!r}."
+                f"{did_you_mean(name, names)} A model's own bounds come with its fit."
+            )
+    return pairs
+
+
+def _add_scales(model: Stack, views: Models) -> None:
+    """Give a parameter to each scale that a function reads; those of `depends` have run."""
+    if model._target is not None:
+        try:
+            with warnings.catch_warnings(), np.errstate(all="ignore"):
+                warnings.simplefilter("ignore")
+                model._target_psi(model._inside_bounds(), views)
+        except NoScale:
+            raise
+        except Exception:  # what else is wrong with the target is reported when it is fitted
+            pass
+    for member in model._members:
+        scale, member.find_scale = member.scale, None
+        if scale is not None and scale.is_added:
+            name = next(n for n in ("scale", "scale_", "scale__") if n not in member.names)
+            assert member.start is not None
+            member.names, member.start = [*member.names, name], np.append(member.start, scale.value)
+            if scale.equation is None:
+                member.model = with_estimated_scale(member.model)
 
 
 def _describe(name: str, fit: Any, namespace: Any) -> Fitted:

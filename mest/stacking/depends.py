@@ -21,6 +21,7 @@ class Dependent:
     weights: Input | None = None
     offset: Input | None = None
     columns: Mapping[str, Input] = field(default_factory=dict)
+    has_stack_weights: bool | None = None
 
 
 def depends(
@@ -29,6 +30,7 @@ def depends(
     weights: Input | None = None,
     offset: Input | None = None,
     columns: Mapping[str, Input] | None = None,
+    has_stack_weights: bool | None = None,
 ) -> Dependent:
     """Declare that a fit's inputs came from earlier models, so that their uncertainty reaches it.
 
@@ -37,20 +39,26 @@ def depends(
 
     Args:
         fit: A fit that `stack` accepts.
-        weights: Gives the fit's weights.
+        weights: Gives the fit's weights, or any multiple of them.
         offset: Gives the fit's offset.
-        columns: For each variable that was generated, such as a residual, its function.
+        columns: For each variable that was generated, such as a residual, its function. It is
+            followed wherever the fit holds it, the outcome included.
+        has_stack_weights: Whether the stack's `weights` are a factor of the fit's already. Needed
+            only where `stack` cannot tell, and asks.
     """
     if columns is not None and not isinstance(columns, Mapping):
         raise DataError(
             "columns must be a dict from a variable's name to a function f(models, data)."
         )
-    given = {"weights": weights, "offset": offset, **(columns or {})}
-    for name, func in given.items():
-        if func is not None and not callable(func):
+    roles = [(name, f) for name, f in (("weights", weights), ("offset", offset)) if f is not None]
+    given = [*roles, *(columns or {}).items()]
+    for name, func in given:
+        if not callable(func):
             raise DataError(
                 f"depends needs a function f(models, data) for {name!r}, not its values."
             )
-    if all(func is None for func in given.values()):
+    if has_stack_weights not in (None, True, False):
+        raise DataError(f"has_stack_weights must be True or False, not {has_stack_weights!r}.")
+    if has_stack_weights is None and not given:
         raise DataError("depends needs at least one of weights, offset and columns.")
-    return Dependent(fit, weights, offset, dict(columns or {}))
+    return Dependent(fit, weights, offset, dict(columns or {}), has_stack_weights)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -12,8 +12,9 @@ import pandas as pd
 from mest._typing import Array
 from mest.data.columns import as_floats, get_column, holds_numbers
 from mest.data.design import looks_across_rows
-from mest.derivatives.traced import Traced, value_of
-from mest.exceptions import DataError
+from mest.data.tables import clean_frame
+from mest.derivatives.traced import Traced, note_steps, value_of
+from mest.exceptions import DataError, listing
 from mest.stacking.recipes import ColumnDesign
 
 _CACHE_BYTES = 2**31
@@ -36,18 +37,29 @@ class Designs:
         rows = self.frame.iloc[self._positions]
         return looks_across_rows(self.recipe, rows, self.recipe.matrix(rows))
 
-    def _changed(self, settings: dict[Any, Any]) -> pd.DataFrame:
-        frame = self.frame.copy(deep=False)
-        for name, values in settings.items():
-            is_flag = frame[name].dtype == np.bool_ and np.isin(values, (0, 1)).all()
-            frame[name] = np.not_equal(values, 0) if is_flag else values
-        return frame
+    @cached_property
+    def _tables(self) -> dict[Hashable, Designs]:
+        return {}
+
+    @cached_property
+    def variables(self) -> list[Any]:
+        return [name for name in self.frame.columns.unique() if self.recipe.reads(name)]
+
+    def on(self, table: pd.DataFrame) -> Designs:
+        """The designs of other rows than the stack's."""
+        used = pd.DataFrame({name: get_column(table, name) for name in self.variables}, table.index)
+        key = len(used), _key({name: column.to_numpy() for name, column in used.items()})
+        if key not in self._tables:
+            if len(self._tables) > 50:
+                self._tables.popitem()
+            self._tables[key] = Designs(self.recipe, clean_frame(used), None)
+        return self._tables[key]
 
     def _build(self, settings: dict[Any, Any], keep: bool = True) -> Array:
         key = _key(settings)
         if key in self._built:
             return self._built[key]
-        matrix = self.recipe.matrix(self._changed(settings))
+        matrix = self.recipe.matrix(with_settings(self.frame, settings))
         if keep:
             if len(self._built) * matrix.nbytes > _CACHE_BYTES or len(self._built) > 500:
                 self._built.popitem()
@@ -68,7 +80,7 @@ class Designs:
                 isinstance(values, Traced | np.floating)
                 or getattr(values, "dtype", None) == np.float64
             )
-            if is_computed and holds_numbers(column):
+            if is_computed and holds_numbers(column) and not _are_levels(values, column):
                 varying[name] = values + np.zeros(len(column))
             else:
                 fixed[name] = values
@@ -82,6 +94,8 @@ class Designs:
                 start,
             )
         at = {name: value_of(values) for name, values in varying.items()}
+        for values in varying.values():
+            note_steps(values)  # a term such as I(x > 0) has no slope to show for it
         try:
             matrix = self._build(fixed | at)
         except DataError:
@@ -132,11 +146,49 @@ class Designs:
     def _difference(self, at: dict[Any, Any], name: Any) -> Array:
         x = at[name]
         step = 1e-5 * (np.nanstd(x) or np.nanmax(np.abs(x)) or 1.0)
+        if np.nanmin(x) > 0:  # under a logarithm or a logit, the room to the edge sets the scale
+            step = np.minimum(step, 1e-4 * (np.minimum(x, 1 - x) if np.nanmax(x) < 1 else x))
         low, high = x - step, x + step
         if np.nanstd(x) > 0:  # stay inside a spline's knots
             low, high = np.maximum(low, np.nanmin(x)), np.minimum(high, np.nanmax(x))
         change = self._build(at | {name: high}) - self._build(at | {name: low})
         return change / (high - low)[:, None]
+
+
+def _are_levels(values: Any, column: pd.Series) -> bool:
+    """Whether plain floats stand for the whole numbers or flags that `column` holds."""
+    return not isinstance(values, Traced) and column.dtype.kind in "biu" and not np.any(values % 1)
+
+
+def with_settings(frame: pd.DataFrame, settings: Mapping[Any, Any]) -> pd.DataFrame:
+    """The frame with some columns set, each in its own type if that holds the new values."""
+    frame = frame.copy(deep=False)
+    for name, values in settings.items():
+        column = get_column(frame, name)
+        given = pd.Series(values if np.ndim(values) == 0 else np.asarray(values), frame.index)
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            given = _as_categories(given, column)
+        elif column.dtype == np.bool_ and given.isin((0, 1, False, True)).all():
+            given = given.astype(bool)
+        elif column.dtype.kind in "if" and given.dtype.kind in "biuf":
+            is_whole = column.dtype.kind == "i" and not (given.astype(float) % 1 != 0).any()
+            given = given.astype(column.dtype if is_whole else float)
+        elif column.dtype.kind in "mM":
+            given = given.astype(column.dtype)
+        frame[name] = given.array
+    return frame
+
+
+def _as_categories(given: pd.Series, column: pd.Series) -> pd.Series:
+    codes, values = pd.factorize(given)
+    known = {level: code for code, level in enumerate(column.cat.categories)}
+    if unknown := [value for value in values if value not in known]:
+        raise DataError(
+            f"{column.name} has no category {listing(unknown)}. Its categories are "
+            f"{listing(known)}."
+        )
+    codes = np.array([*(known[value] for value in values), -1])[codes]
+    return pd.Series(pd.Categorical.from_codes(codes, dtype=column.dtype))
 
 
 def _fingerprint(values: Any) -> Hashable:

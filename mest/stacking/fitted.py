@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -28,6 +29,11 @@ class Fitted:
         columns: Its outcome and regressors under their own names, where they have any.
         clusters: Codes of the groups that its covariance allowed for.
         dependence: A `cov_type` that groups cannot express.
+        scale: Gives the fit's `scale`.
+        fixed_scale: What the fit was told its scale is, if anything.
+        predictor: The model whose `predict` is the fit's, if that is not `model`.
+        refusal: Why it cannot predict.
+        has_lost_groups: Whether its covariance allowed for groups that it no longer holds.
     """
 
     model: Any
@@ -46,6 +52,13 @@ class Fitted:
     clusters: Array | None = None
     dependence: str | None = None
     on_boundary: list[int] = field(default_factory=list)
+    outcome_names: list[str] = field(default_factory=list)
+    scale: Callable[[], float] | None = None
+    fixed_scale: object = None
+    predictor: Any = None
+    predicts_new_rows: bool = True
+    refusal: str | None = None
+    has_lost_groups: bool = False
 
     def note_dependence(self, cov_type: Any, ways: list[Any]) -> None:
         kind = str(cov_type).casefold()
@@ -95,6 +108,9 @@ def from_mest(name: str, results: EstimatingEquationResults) -> Fitted:
     )
     if fitted.frame is None:
         fitted.columns = array_columns(model, model._given_names)
+    fitted.outcome_names = list(model._given_names.get("endog") or ())
+    fitted.scale = lambda: results.scale  # type: ignore[attr-defined]
+    fitted.fixed_scale = getattr(estimate.solved, "scale", None)
     fitted.clusters = model._units.codes
     groups = results.cov_kwds.get("groups")
     ways = (

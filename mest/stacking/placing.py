@@ -3,69 +3,105 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mest._typing import Array
-from mest.exceptions import DataError, did_you_mean, listing
-from mest.stacking import alignment
+from mest.exceptions import DataError, listing, warn
+from mest.stacking import alignment, following
 from mest.stacking.depends import Dependent
 from mest.stacking.designs import Designs
+from mest.stacking.dispersion import find_scale
 from mest.stacking.fitted import Fitted
-from mest.stacking.member import Member, Models, ModelView
-from mest.stacking.recipes import ColumnDesign
+from mest.stacking.member import Member
+from mest.stacking.probing import record_input
+from mest.stacking.reach import Reach
+from mest.stacking.recipes import ColumnDesign, mentions
 from mest.stacking.sampling import counts_as_weights, fit_weights, reciprocal
 from mest.stacking.shifts import find_shift
+from mest.stacking.views import Models, ModelView
 
 
 def place(
-    name: str,
-    fitted: Fitted,
-    inputs: Dependent | None,
-    earlier: Models,
-    shared: Array | None,
-    namespace: Any,
+    name: str, fitted: Fitted, inputs: Dependent | None, earlier: Models, namespace: Any
 ) -> Member:
-    model, frame = fitted.model, earlier.data
     member = Member(
-        name, model, fitted.names, fitted.params, alignment.locate(name, fitted, frame.index)
+        name,
+        fitted.model,
+        fitted.names,
+        fitted.params,
+        alignment.locate(name, fitted, earlier.index),
+        inputs=None if inputs is None else replace(inputs, fit=None),
+        terms=fitted.terms,
+        on_boundary=fitted.on_boundary,
+        kept=(),
+        predictor=fitted.predictor,
+        predicts_new_rows=fitted.predicts_new_rows,
+        refusal=fitted.refusal,
+        find_scale=partial(find_scale, name, fitted),
     )
-    member.terms, member.on_boundary = fitted.terms, fitted.on_boundary
-    member.is_exact = fitted.is_exact and inputs is None
-    member.inputs = None if inputs is None else replace(inputs, fit=None)
+    member.is_exact = fitted.is_exact and not member.functions
     view = ModelView(member, fitted.params, earlier)
+    unlinked = [role for role in member.functions if not record_input(view, role).reads]
     generated = view._generated()
-    if inputs is not None:
-        _check_inputs(member, fitted, view, shared)
-    if shared is not None:
-        counts_as_weights(member, member.own_rows(shared))
-    frame = frame.assign(**generated) if generated else frame
+    frame = earlier.data.assign(**generated) if generated else earlier.data
+    if generated and (reason := following.why_not(fitted.model, "any")):
+        raise DataError(f"The columns of model {name!r} cannot follow other models: {reason}.")
+    _match_arrays(member, fitted, frame, namespace)
+    if generated or "exog_infl" in fitted.model.extra_arrays:
+        Reach(view, fitted, frame, namespace).follow()
+    if earlier.weights is not None:
+        counts_as_weights(member, member.own_rows(earlier.weights))
+    if "weights" in member.functions:
+        _check_weights(view)
+    if "offset" in member.functions:
+        _check_offset(view)
+    member.fitted_inputs = {role: member.own_rows(view._input(role)) for role in member.functions}
+    for role in unlinked:
+        warn(
+            f"The function for {role} of model {name!r} reads no model, so its values count as "
+            "known. Work them out from models[...], not from data or from the fits themselves."
+        )
+    return member
+
+
+def _match_arrays(member: Member, fitted: Fitted, frame: pd.DataFrame, namespace: Any) -> None:
+    """Verify the fit's outcome and design against the data, and keep the way to rebuild them."""
+    name, model, generated, recipe = member.name, fitted.model, member.generated, fitted.design
     rows = frame if member.positions is None else frame.iloc[member.positions]
-    recipe = fitted.design
+    codes = "\n".join(map(str, fitted.outcome_names))
+    left = codes if fitted.formula is None else f"{codes}\n{fitted.formula.partition('~')[0]}"
+    member.outcomes = tuple(column for column in frame.columns if mentions(left, column))
+    for column in generated:
+        if fitted.outcome_names == [column] and model.endog.ndim == 1:
+            computed = rows[column].to_numpy()
+            _refuse_unless_reproduced(member, repr(column), computed, model.endog, rows.index)
     if fitted.outcome is not None:
-        alignment.verify_outcome(name, fitted, rows, namespace)
+        alignment.verify_outcome(name, fitted, rows, namespace, generated)
     if fitted.outcome is None or recipe is None:
         alignment.verify_frame(name, fitted, rows, generated)
     if recipe is not None:
         _verify_design(member, fitted, rows, generated)
     elif fitted.columns:
         k = 0 if model.exog is None else model.exog.shape[1]
-        for j, column in enumerate(fitted.exog_names, start=len(fitted.columns) - k):
+        first = len(fitted.columns) - k
+        for j, column in enumerate(fitted.exog_names, start=first):
             if column in generated:
                 _refuse_unless_reproduced(
                     member, repr(column), rows[column].to_numpy(), fitted.columns[j][1], rows.index
                 )
                 fitted.columns[j] = (column, fitted.columns[j][1])
         sources = alignment.trace_columns(name, fitted, rows, len(frame))
+        member.outcomes += tuple(column for found in sources[:first] for column in found)
         recipe = ColumnDesign(sources[-k:], model.exog, member.positions, len(frame)) if k else None
     if recipe is not None:
         member.designs = Designs(recipe, frame, member.positions)
     for role in ("offset", "exposure"):
         if getattr(model, role, None) is not None:
             member.shifts[role] = find_shift(role, getattr(model, role), frame, member.positions)
-    return member
 
 
 def _verify_design(
@@ -79,7 +115,7 @@ def _verify_design(
         ) from error
     for j, column in enumerate(fitted.exog_names):
         bad = alignment.differs(rebuilt[:, j], fitted.model.exog[:, j])
-        if bad.any() and (culprits := [name for name in generated if name in column]):
+        if bad.any() and (culprits := [name for name in generated if mentions(column, name)]):
             _refuse_unless_reproduced(
                 member, repr(culprits[0]), rebuilt[:, j], fitted.model.exog[:, j], rows.index
             )
@@ -100,55 +136,25 @@ def _refuse_unless_reproduced(
         )
 
 
-def _check_inputs(member: Member, fitted: Fitted, view: ModelView, shared: Array | None) -> None:
-    inputs, model = member.inputs, member.model
-    assert inputs is not None
-    index = member.own_rows(view._earlier.data.index)
-    if ((inputs.columns or inputs.offset) and not model._follows_exog) or (
-        inputs.weights and not model._follows_weights
-    ):
-        raise DataError(
-            f"Model {member.name!r} is of a kind whose inputs cannot follow other models."
-        )
-    for column in inputs.columns:
-        if not any(column in name for name in fitted.exog_names) or (
-            fitted.design is None and column not in fitted.exog_names
-        ):
-            raise DataError(
-                f"Model {member.name!r} has no regressor "
-                f"{column!r}.{did_you_mean(column, fitted.exog_names)}"
-            )
-    if inputs.weights is not None:
-        computed = member.own_rows(view._input("weights", inputs.weights))
-        factors = [1.0] if shared is None else [1.0, member.own_rows(shared)]
-        for factor in factors:
-            counts_as_weights(member, computed * factor)
-        held = fit_weights(member.model)
-        if all(alignment.differs(computed * factor, held).any() for factor in factors):
-            _refuse_unless_reproduced(member, "the weights", computed, held, index)
-        if shared is not None:
-            leaves_them_out = not alignment.differs(computed * factors[1], held).any()
-            member.has_stack_weights = leaves_them_out or _reads_weights(view, shared, computed)
-        member.per_fit_weight = reciprocal(computed)
-    if inputs.offset is not None:
-        if "offset" not in model.extra_arrays:
-            raise DataError(f"Model {member.name!r} has no offset.")
-        held = np.zeros(model.nobs) if model.offset is None else model.offset
-        _refuse_unless_reproduced(
-            member, "the offset", member.own_rows(view._generated_offset()), held, index
-        )
+def _check_weights(view: ModelView) -> None:
+    member, shared = view._member, view._earlier.weights
+    computed = member.own_rows(view._input("weights"))
+    products = [computed] if shared is None else [computed, computed * member.own_rows(shared)]
+    for product in products:
+        counts_as_weights(member, product)
+    held = fit_weights(member.model)
+    if (computed < 0).any() or not any(alignment.proportional(p, held) for p in products):
+        index = member.own_rows(view._earlier.index)
+        _refuse_unless_reproduced(member, "the weights", computed, held, index)
+    member.per_fit_weight = reciprocal(computed)
 
 
-def _reads_weights(view: ModelView, shared: Array, computed: Array) -> bool:
-    """Whether the function for a fit's weights multiplies by a column of the stack's weights."""
-    member, earlier = view._member, view._earlier
-    assert member.inputs is not None and member.inputs.weights is not None
-    for column in alignment.matching_columns(shared, earlier.data):
-        doubled = earlier.data.copy(deep=False)
-        doubled[column] = 2 * shared
-        result = np.asarray(member.inputs.weights(earlier, doubled), dtype=float)
-        if not alignment.differs(
-            member.own_rows(result) if len(result) == len(shared) else result, 2 * computed
-        ).any():
-            return True
-    return False
+def _check_offset(view: ModelView) -> None:
+    member, model = view._member, view._member.model
+    if reason := following.why_not(model, "offset"):
+        raise DataError(f"The offset of model {member.name!r} cannot follow others: {reason}.")
+    if "offset" not in model.extra_arrays:
+        raise DataError(f"Model {member.name!r} has no offset.")
+    computed, index = member.own_rows(view._input("offset")), member.own_rows(view._earlier.index)
+    held = np.zeros(model.nobs) if model.offset is None else model.offset
+    _refuse_unless_reproduced(member, "the offset", computed, held, index)

@@ -1,10 +1,12 @@
-"""Rebuild the design of a statsmodels formula fit on other rows, under either formula engine."""
+"""Rebuild the design of a fit from a table: by its formula, or from the columns that it holds."""
 
 from __future__ import annotations
 
 import re
 import warnings
-from typing import Any
+from collections.abc import Mapping
+from types import MappingProxyType
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
@@ -15,13 +17,27 @@ from mest.data.tables import clean_frame
 from mest.exceptions import DataError, MestError
 
 
+def mentions(code: str, name: Any) -> bool:
+    """Whether the code of a formula's terms reads a variable."""
+    text = str(name)
+    if text not in code:
+        return False
+    if any(quoted in code for quoted in (f"Q('{text}')", f'Q("{text}")', f"`{text}`")):
+        return True
+    bare = re.sub(r"'[^'\n]*'|\"[^\"\n]*\"", "", code)
+    return text in code.split("\n") or bool(
+        re.search(rf"(?<![\w.]){re.escape(text)}(?![\w(]|=[^=])", bare)
+    )
+
+
 class EngineDesign:
     """The fitted transforms and levels of a formula, as patsy or formulaic recorded them."""
 
     def __init__(self, spec: Any, columns: list[str], namespace: Any) -> None:
         self._spec, self._columns = spec, columns
         self._is_patsy = hasattr(spec, "factor_infos")
-        self._text = " ".join(map(str, spec.column_names))
+        factors = spec.factor_infos if self._is_patsy else spec.factors
+        self._text = "\n".join(f.name() if self._is_patsy else f.expr for f in factors)
         # formulaic does not keep the functions that a formula calls.
         self._context = {
             "np": np,
@@ -32,7 +48,7 @@ class EngineDesign:
         return {**vars(self), "_spec": None, "_context": None}
 
     def reads(self, name: Any) -> bool:
-        return re.search(rf"(?<![\w.]){re.escape(str(name))}(?![\w(])", self._text) is not None
+        return mentions(self._text, name)
 
     def matrix(self, frame: pd.DataFrame) -> Array:
         """The design on every row of `frame`, with NaN where a value is missing."""
@@ -41,32 +57,64 @@ class EngineDesign:
         used = clean_frame(
             frame.loc[:, [str(name) in self._text for name in frame.columns]]
         ).reset_index(drop=True)
-        for j in range(used.shape[1]):
-            if not holds_numbers(column := used.iloc[:, j]) and column.dtype.kind not in "mM":
-                used.isetitem(j, column.astype(object).where(column.notna(), None))
         try:
-            with warnings.catch_warnings(), np.errstate(all="ignore"):
-                # Otherwise formulaic gives an unseen level a row of zeros.
-                warnings.filterwarnings("error", message=".*categories outside of the nominated")
-                built = self._build(used)
-        except Exception as error:
-            raise DataError(str(getattr(error, "message", error)).strip()) from error
+            built = self._build(self._as_fitted(used, True))
+        except DataError:  # patsy takes no other categories than the fit's, but does take labels
+            if not any(isinstance(dtype, pd.CategoricalDtype) for dtype in used.dtypes):
+                raise
+            built = self._build(self._as_fitted(used, False))
         matrix = np.full((len(frame), len(self._columns)), np.nan)
         matrix[built.index] = built[self._columns].to_numpy(dtype=float)
         return matrix
 
-    def _build(self, frame: pd.DataFrame) -> pd.DataFrame:
-        if self._is_patsy:
-            import patsy
+    def _as_fitted(self, frame: pd.DataFrame, keeps_categories: bool) -> pd.DataFrame:
+        """Each column in a type that the engine reads as it read the fit's."""
+        frame = frame.copy(deep=False)
+        states = {} if self._is_patsy else self._spec.encoder_state
+        for j, name in enumerate(frame.columns):
+            column = frame.iloc[:, j]
+            if keeps_categories and isinstance(column.dtype, pd.CategoricalDtype):
+                continue
+            # formulaic goes by a column's present type, and would multiply levels as numbers.
+            had_levels = name in states and "categories" in states[name][1]
+            if had_levels or not (holds_numbers(column) or column.dtype.kind in "mM"):
+                frame.isetitem(j, column.astype(object).where(column.notna(), None))
+        return frame
 
-            return patsy.build_design_matrices([self._spec], frame, return_type="dataframe")[0]
-        return self._spec.get_model_matrix(
-            frame, context=self._context, output="pandas", na_action="drop"
-        )
+    def _build(self, frame: pd.DataFrame) -> pd.DataFrame:
+        import patsy
+
+        try:
+            with warnings.catch_warnings(), np.errstate(all="ignore"):
+                # Otherwise formulaic gives an unseen level a row of zeros.
+                warnings.filterwarnings("error", message=".*categories outside of the nominated")
+                if self._is_patsy:
+                    return patsy.build_design_matrices(
+                        [self._spec], frame, return_type="dataframe"
+                    )[0]
+                return self._spec.get_model_matrix(
+                    frame, context=self._context, output="pandas", na_action="drop"
+                )
+        except Exception as error:
+            raise DataError(str(getattr(error, "message", error)).strip()) from error
+
+
+class Rule(Protocol):
+    """How one column of a design follows from the data."""
+
+    def reads(self, name: Any) -> bool: ...
+
+    def column(self, frame: pd.DataFrame) -> Array: ...
 
 
 class ColumnDesign:
-    """The design of an array fit: each column is a column of the data, a constant, or unknown."""
+    """A design without a formula, on all the rows of a stack.
+
+    Each column is a column of the data, follows from the data by one of `rules`, is a constant,
+    or is unknown.
+    """
+
+    rules: Mapping[int, Rule] = MappingProxyType({})
 
     def __init__(
         self, sources: list[list[Any]], exog: Array, positions: Array | None, n: int
@@ -81,10 +129,12 @@ class ColumnDesign:
     def is_complete(self) -> bool:
         """Whether every column that varies is known to be one of the data's."""
         varies = np.nanmax(self._known, axis=0) > np.nanmin(self._known, axis=0)
-        return all(source for source, v in zip(self._sources, varies) if v)
+        return all(self._sources[j] or j in self.rules for j in np.flatnonzero(varies))
 
     def reads(self, name: Any) -> bool:
-        return any(name in source for source in self._sources)
+        return any(name in source for source in self._sources) or any(
+            rule.reads(name) for rule in self.rules.values()
+        )
 
     def matrix(self, frame: pd.DataFrame) -> Array:
         matrix = self._known.copy()
@@ -94,4 +144,6 @@ class ColumnDesign:
             changed = (c for c in copies if (c[self._rows] != self._known[self._rows, j]).any())
             if copies:
                 matrix[:, j] = next(changed, copies[0])
+        for j, rule in self.rules.items():
+            matrix[:, j] = rule.column(frame)
         return matrix

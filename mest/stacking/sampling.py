@@ -9,13 +9,21 @@ import numpy as np
 from mest._typing import Array
 from mest.data.units import Units
 from mest.exceptions import DataError
-from mest.stacking.alignment import differs
+from mest.models.derived import Derived
+from mest.stacking import following
+from mest.stacking.alignment import proportional
 from mest.stacking.fitted import Fitted
 from mest.stacking.member import Member
 
 
 def inherited_groups(members: list[Member], fits: dict[str, Fitted], n: int) -> Array | None:
     """The coarsest groups of a fit that covers all the rows."""
+    for name, fitted in fits.items():
+        if fitted.has_lost_groups:
+            raise DataError(
+                f"Model {name!r} was fitted with groups, which a later fit of its model has "
+                "replaced. Pass groups= to stack."
+            )
     grouped = [
         (member, codes) for member in members if (codes := fits[member.name].clusters) is not None
     ]
@@ -81,14 +89,12 @@ def reciprocal(values: Array) -> Array:
     return np.where(values > 0, 1 / np.where(values > 0, values, 1.0), 0.0)
 
 
-def _proportional(first: Array, second: Array) -> bool:
-    return not differs(first / first.mean(), second / (second.mean() or 1.0)).any()
-
-
 def counts_as_weights(member: Member, weights: Array) -> None:
     """Take a fit's `freq_weights` as sampling weights, if `weights` show that they were."""
     model, counts = member.model, member.model.freq_weights
-    if counts is not None and _proportional(counts * fit_weights(model), weights):
+    if counts is not None and any(
+        proportional(held, weights) for held in (counts, counts * fit_weights(model))
+    ):
         member.model = model._reweighted(
             counts if model.weights is None else counts * model.weights, None
         )
@@ -96,8 +102,7 @@ def counts_as_weights(member: Member, weights: Array) -> None:
 
 def reweight(member: Member, weights: Array | None, counts: Array | None) -> str | None:
     """Put a member under the stack's weights, and say so if that changes its estimates."""
-    model = member.model
-    own, held = model.weights, fit_weights(model)
+    model, own = member.model, member.model.weights
     shared, counts = (
         None if values is None else member.own_rows(values) for values in (weights, counts)
     )
@@ -105,25 +110,22 @@ def reweight(member: Member, weights: Array | None, counts: Array | None) -> str
         raise DataError(
             f"The freq_weights of model {member.name!r} differ from those of the stack."
         )
-    is_generated = member.inputs is not None and member.inputs.weights is not None
-    if shared is not None and not is_generated:
-        member.has_stack_weights = _proportional(held, shared)
     adds_weights = shared is not None and not member.has_stack_weights
     member.weights = own
     if shared is not None and member.has_stack_weights:
         member.weights = reciprocal(shared) * (1.0 if own is None else own)
-    if is_generated and member.weights is not None:
+    if "weights" in member.functions and member.weights is not None:
         member.per_fit_weight = member.per_fit_weight * member.weights
     adds_counts = counts is not None and model.freq_weights is None
     if not (adds_weights or adds_counts):
         return None
-    if not model._follows_weights:
-        raise DataError(
-            f"Model {member.name!r} cannot take the stack's weights. Fit it with the same ones."
-        )
     total = own if not adds_weights else shared if own is None else own * shared
     try:
-        member.model = model._reweighted(total, counts if adds_counts else model.freq_weights)
+        if isinstance(model, Derived):  # GMM's weight matrix, say, is that of the old weights
+            raise DataError("fit it with the same ones.")
+        member.model = following.settled(
+            following.reweighted(model, total, counts if adds_counts else model.freq_weights)
+        )
     except DataError as error:
         raise DataError(
             f"Model {member.name!r} cannot take the stack's weights: {error}"

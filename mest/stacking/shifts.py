@@ -2,24 +2,51 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from mest._typing import Array
+from mest.data.columns import as_floats
 from mest.stacking.alignment import differs, numeric_columns
 
-# How a column becomes an offset or an exposure, up to a constant.
-_FORMS = {
-    "shifted": (lambda column, c: column + c, lambda column, values: values - column),
-    "logged": (
-        lambda column, c: np.log(column) + c,
-        lambda column, values: values - np.log(column),
-    ),
-    "scaled": (lambda column, c: column * c, lambda column, values: values / column),
+# How a column becomes an offset, an exposure or a weight: a function of it, and then a constant
+# that is added (True) or is a factor (False).
+_FORMS: dict[str, tuple[Callable[[Any], Any], bool]] = {
+    "shifted": (lambda column: column, True),
+    "logged": (np.log, True),
+    "logit": (special.logit, True),
+    "scaled": (lambda column: column, False),
+    "inverted": (lambda column: 1 / column, False),
+    "squared": (lambda column: column * column, False),
 }
+_OF_ROLE = {
+    "offset": ("shifted", "logged", "logit", "scaled"),
+    "exposure": ("scaled",),
+    "weights": ("scaled", "inverted"),
+    "column": tuple(_FORMS),
+}
+
+
+def _apply(form: str, column: Any, constant: float) -> Any:
+    func, adds = _FORMS[form]
+    return func(column) + constant if adds else func(column) * constant
+
+
+def _constant(form: str, column: Array, values: Array) -> float | None:
+    """The constant with which `form` turns the column into the values, if there is one."""
+    func, adds = _FORMS[form]
+    row = int(np.argmax(np.abs(values[:1000]))) if not adds else 0
+    constant = float(values[row] - func(column[row]) if adds else values[row] / func(column[row]))
+    matches = np.isfinite(constant) and not any(
+        differs(_apply(form, column[rows], constant), values[rows]).any()
+        for rows in (slice(200), slice(None))
+    )
+    return constant if matches else None
 
 
 @dataclass
@@ -34,11 +61,19 @@ class Shift:
         """Whether it varies in a way that no column explains."""
         return not self.sources and np.nanmax(self.values) > np.nanmin(self.values)
 
-    def under(self, overrides: dict[str, Any]) -> Any:
-        for column, (form, constant) in self.sources.items():
-            if column in overrides:
-                return _FORMS[form][0](overrides[column], constant)
+    def reads(self, name: Any) -> bool:
+        return name in self.sources
+
+    def under(self, *settings: Mapping[str, Any]) -> Any:
+        """The values under the first of `settings` that sets one of its columns."""
+        for given in settings:
+            for name, (form, constant) in self.sources.items():
+                if name in given:
+                    return _apply(form, given[name], constant)
         return self.values
+
+    def column(self, frame: pd.DataFrame) -> Array:
+        return self.under({name: as_floats(frame[name], str(name)) for name in self.sources})
 
 
 def find_shift(role: str, values: Array, frame: pd.DataFrame, positions: Array | None) -> Shift:
@@ -50,20 +85,24 @@ def find_shift(role: str, values: Array, frame: pd.DataFrame, positions: Array |
     if np.ptp(values) == 0:
         # A constant holds on the other rows too, unless it may be a column that varies there.
         candidates = (
-            f(c[rows], 0.0)
+            _apply(form, c[rows], 0.0)
             for c in columns.values()
             if np.ptp(c) > 0
-            for f, _ in list(_FORMS.values())[:2]
+            for form in ("shifted", "logged")
         )
         is_ambiguous = any(not differs(candidate, values).any() for candidate in candidates)
         return Shift(known if is_ambiguous else np.full(len(frame), values[0]))
     sources, extended = {}, []
     for name, column in columns.items():
-        for form in ("scaled",) if role == "exposure" else ("shifted", "logged"):
-            apply, solve = _FORMS[form]
-            constant = float(solve(column[rows][0], values[0]))
-            if np.isfinite(constant) and not differs(apply(column[rows], constant), values).any():
-                sources[name] = (form, constant)
-                extended.append(apply(column, constant))
+        for form in _OF_ROLE[role]:
+            constant = _constant(form, column[rows], values)
+            # Any offset of two values, one of them zero, is a multiple of some indicator.
+            if constant is None or (
+                (role, form) == ("offset", "scaled") and len(pd.unique(values)) < 3
+            ):
+                continue
+            sources[name] = (form, constant)
+            extended.append(_apply(form, column, constant))
+            break
     agree = extended and not any(differs(other, extended[0]).any() for other in extended)
     return Shift(extended[0] if agree else known, sources)

@@ -12,6 +12,15 @@ from mest.fitting.estimate import distance_from_root, parameter_names
 from mest.models.base import EstimatingEquationModel
 from mest.models.quantile import QuantReg
 from mest.results.covariances import split_ways
+from mest.stacking.adapters.black_box import (
+    agree,
+    attempt,
+    black_box,
+    predicts_new_rows,
+    with_own_predictions,
+)
+from mest.stacking.adapters.cox import Cox
+from mest.stacking.adapters.likelihoods import ScoreObs
 from mest.stacking.adapters.registry import find_adapter
 from mest.stacking.fitted import Fitted, array_columns
 from mest.stacking.recipes import EngineDesign
@@ -21,7 +30,65 @@ _CONVERGED = 0.02
 
 
 def from_statsmodels(name: str, fit: Any, namespace: Any) -> Fitted:
-    model, source = _adapt(name, fit), fit.model
+    model = _adapt(name, fit)
+    try:
+        fitted = _read(name, fit, model, namespace)
+    except DataError:
+        # A subclass may have changed the likelihood that its parent's adapter stands for.
+        if not (_is_subclass(fit.model) and hasattr(fit.model, "score_obs")):
+            raise
+        if isinstance(model, ScoreObs) or not _has_other_scores(fit, model):
+            raise
+        fitted = _read(name, fit, black_box(fit), namespace)
+    _check_predictions(fitted, fit)
+    fitted.scale = lambda: fit.scale
+    fitted.fixed_scale = getattr(fit.model, "scaletype", None)
+    return fitted
+
+
+def _is_subclass(model: Any, method: str | None = None) -> bool:
+    """Whether the model's class, or with `method` that method, is not statsmodels' own."""
+    owner = next(c for c in (*type(model).__mro__, None) if not (method and c) or method in vars(c))
+    return owner is not None and not owner.__module__.startswith("statsmodels.")
+
+
+def _has_other_scores(fit: Any, adapted: EstimatingEquationModel) -> bool:
+    params = np.asarray(fit.params, dtype=float)
+    own = attempt(lambda: fit.model.score_obs(params))
+    return own is not None and not agree(attempt(lambda: adapted.psi(params)), own)
+
+
+def _check_predictions(fitted: Fitted, fit: Any) -> None:
+    """Keep the adapter's `predict` only if it gives what the fit's does; else try the model's."""
+    model, params = fitted.model, fitted.params
+    is_overridden = _is_subclass(fit.model, "predict") and not isinstance(model, ScoreObs)
+    if isinstance(model, Cox):
+        if is_overridden:
+            fitted.refusal = "its class has a predict of its own, which the stack cannot follow."
+        return
+    expected = attempt(lambda: fit.predict())
+    if expected is None or type(model).predict is EstimatingEquationModel.predict:
+        return
+    candidates: list[Any] = [model]
+    is_same = agree(attempt(lambda: model.predict(params)), expected)
+    if (is_overridden or not is_same) and hasattr(fit.model, "exog"):
+        # Where they agree on the fit's rows, a subclass's may still differ on others.
+        candidates.insert(0, with_own_predictions(fit))
+    for candidate in candidates:
+        if agree(attempt(lambda own=candidate: own.predict(params)), expected):  # type: ignore[misc]
+            fitted.predictor = None if candidate is model else candidate
+            fitted.predicts_new_rows = not isinstance(candidate, ScoreObs) or predicts_new_rows(
+                candidate, params, expected
+            )
+            return
+    fitted.refusal = (
+        "the stack cannot reproduce what the fit's predict() gives. Work the prediction out from "
+        "its params, or see mest.register_adapter."
+    )
+
+
+def _read(name: str, fit: Any, model: EstimatingEquationModel, namespace: Any) -> Fitted:
+    source = fit.model
     params = np.asarray(fit.params, dtype=float).ravel(order="F")
     data = getattr(source, "data", None)
     columns = list(getattr(source, "exog_names", None) or ())
@@ -38,21 +105,44 @@ def from_statsmodels(name: str, fit: Any, namespace: Any) -> Fitted:
             f"Model {name!r} left out some of its rows itself. Fit it to just the rows it uses."
         )
     if model.exog is not None:
-        fitted.exog_names = (columns or model.exog_names or [])[: model.exog.shape[1]]
+        # Models of two parts put their other parameters' names among those of the design.
+        given = [str(c) for c in getattr(getattr(data, "orig_exog", None), "columns", ())]
+        k = model.exog.shape[1]
+        fitted.exog_names = given if len(given) == k else _design_names(model, columns)[:k]
         model._column_names["exog"] = fitted.exog_names
     spec = getattr(data, "model_spec", None) or getattr(data, "design_info", None)
     if spec is not None and isinstance(getattr(source, "formula", None), str):
         _read_formula(name, fitted, source, spec, namespace)
     else:
         _read_arrays(fitted, data)
-    if getattr(source, "groups", None) is not None:
-        fitted.note_dependence("cluster", [np.asarray(source.groups)])
+    is_cox = isinstance(model, Cox)
+    clusters = _cox_groups(fitted, fit) if is_cox else getattr(source, "groups", None)
+    if clusters is not None:
+        fitted.note_dependence("cluster", [np.asarray(clusters)])
     else:
         groups = (getattr(fit, "cov_kwds", None) or {}).get("groups")
         ways = [] if groups is None else split_ways(groups, model._rows)
         fitted.note_dependence(getattr(fit, "cov_type", ""), ways)
     _check_solves_its_equations(name, fitted, fit)
     return fitted
+
+
+def _cox_groups(fitted: Fitted, fit: Any) -> Any:
+    """The model keeps the groups of its latest fit, and before statsmodels 0.15 the fit none."""
+    if hasattr(fit, "groups"):
+        return fit.groups
+    source, covariance = fit.model, np.asarray(fit.cov_params())
+    if agree(attempt(lambda: np.linalg.inv(-source.hessian(fitted.params))), covariance):
+        return None
+    if agree(attempt(lambda: source.robust_covariance(fitted.params)), covariance):
+        return source.groups
+    fitted.has_lost_groups = True
+    return None
+
+
+def _design_names(model: EstimatingEquationModel, names: list[str]) -> list[str]:
+    own = [name for name in names if not str(name).startswith(("inflate_", "zm_"))]
+    return own if len(own) >= model.exog.shape[1] else names or model.exog_names or []
 
 
 def _adapt(name: str, fit: Any) -> EstimatingEquationModel:
@@ -88,6 +178,7 @@ def _read_arrays(fitted: Fitted, data: Any) -> None:
 def _read_formula(name: str, fitted: Fitted, source: Any, spec: Any, namespace: Any) -> None:
     data = source.data
     fitted.formula, fitted.outcome = source.formula, np.asarray(data.orig_endog)
+    fitted.outcome_names = [str(c) for c in getattr(data.orig_endog, "columns", ())]
     fitted.design = EngineDesign(spec, fitted.exog_names, namespace) if fitted.exog_names else None
     slices = getattr(spec, "term_name_slices", None) or spec.term_slices
     fitted.terms = {str(term): list(spec.column_names[columns]) for term, columns in slices.items()}

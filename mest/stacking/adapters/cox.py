@@ -86,7 +86,8 @@ class Cox(SingleIndex):
         at_risk = linear_map(self._risk_sums, weighted)
         at_risk = np.where(value_of(at_risk) > 0, at_risk, 1.0)
         mean_x = linear_map(self._risk_sums, x * weighted[:, None]) / at_risk[:, None]
-        hazard = self._at_own_event(self.row_weights[self._event, None])[self._event, 0] / at_risk
+        events = np.flatnonzero(self._event)
+        hazard = linear_map(self._at_own_event, self.row_weights[events])[events] / at_risk
         exposed = x * linear_map(self._while_at_risk, hazard)[:, None]
         exposed = exposed - linear_map(self._while_at_risk, mean_x * hazard[:, None])
         return (

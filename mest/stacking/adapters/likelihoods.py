@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import numpy as np
@@ -9,6 +10,7 @@ from scipy import special
 
 from mest._typing import Array
 from mest.derivatives.traced import combine, value_of
+from mest.exceptions import DataError
 from mest.models.base import EstimatingEquationModel
 from mest.models.families import Response
 
@@ -16,22 +18,31 @@ from mest.models.families import Response
 class SingleIndex(EstimatingEquationModel):
     """A model whose first parameters multiply `exog`, to which an offset may be added."""
 
-    extra_arrays: ClassVar[tuple[str, ...]] = ("offset",)
-    offset: Any
+    extra_arrays: ClassVar[tuple[str, ...]] = ("offset", "exposure")
+    offset: Any = None
+    exposure: Any = None
 
-    def _index(self, params: Any, exog: Any = None, offset: Any = None) -> Any:
+    def _index(
+        self, params: Any, exog: Any = None, offset: Any = None, exposure: Any = None
+    ) -> Any:
         if exog is None:
-            exog, offset = self.exog, self.offset
-        eta = exog @ params[: exog.shape[1]]
-        return eta if offset is None else eta + offset
+            exog, offset, exposure = self.exog, self.offset, self.exposure
+        eta = exog @ params[: exog.shape[1]] if exog.shape[1] else np.zeros(len(exog))
+        eta = eta if offset is None else eta + offset
+        return eta if exposure is None else eta + np.log(exposure)
 
     def _mean(self, params: Any, eta: Any) -> Any:
         return np.exp(eta)
 
     def predict(
-        self, params: Array, exog: Any = None, offset: Any = None, which: str = "mean"
+        self,
+        params: Array,
+        exog: Any = None,
+        offset: Any = None,
+        exposure: Any = None,
+        which: str = "mean",
     ) -> Any:
-        eta = self._index(params, exog, offset)
+        eta = self._index(params, exog, offset, exposure)
         return eta if which == "linear" else self._mean(params, eta)
 
 
@@ -118,7 +129,7 @@ class Ordered(SingleIndex):
 class Beta(SingleIndex):
     """Beta regression, with one design for the mean and one for the precision."""
 
-    extra_arrays = ("offset", "exog_precision")
+    extra_arrays = ("exog_precision",)
     exog_precision: Array
     links: tuple[Response, Response]
 
@@ -140,16 +151,34 @@ class Beta(SingleIndex):
         )
 
 
+def differenced_scores(loglikeobs: Callable[[Array], Array], params: Array, steps: Array) -> Array:
+    """Central differences of the fourth order."""
+
+    def change(step: Array) -> Array:
+        return np.asarray(loglikeobs(params + step)) - np.asarray(loglikeobs(params - step))
+
+    return np.column_stack([8 * change(h) - change(2 * h) for h in np.diag(steps)]) / (12 * steps)
+
+
 class ScoreObs(EstimatingEquationModel):
-    """Any model with `score_obs`. It is a black box, so derivatives are numeric."""
+    """Any model with `score_obs`. It is a black box, so derivatives are numeric.
+
+    Attributes:
+        steps: If given, the scores are differences of `loglikeobs` over them.
+        folds_exposure: Whether the source's `predict` gets the exposure as part of the offset.
+    """
 
     extra_arrays = ("offset", "exposure")
     source: Any
-    _follows_exog = False
+    steps: Array | None = None
+    folds_exposure = True
     _is_continuous = True
 
     def psi(self, params: Array) -> Array:
-        return self.source.score_obs(np.asarray(params, dtype=float))
+        params = np.asarray(params, dtype=float)
+        if self.steps is None:
+            return self.source.score_obs(params)
+        return differenced_scores(self.source.loglikeobs, params, self.steps)
 
     def predict(
         self,
@@ -159,11 +188,18 @@ class ScoreObs(EstimatingEquationModel):
         exposure: Any = None,
         which: str = "mean",
     ) -> Any:
-        options: dict[str, Any] = {} if which == "mean" else {"which": which}
-        if offset is not None or exposure is not None:
+        options = {"offset": offset, "exposure": exposure}
+        options["which"] = None if which == "mean" else which
+        if self.folds_exposure and (offset is not None or exposure is not None):
             # An exposure that is left out is the fit's own, and not every model takes an array.
             total = (0 if offset is None else offset) + (
                 0 if exposure is None else np.log(exposure)
             )
             options |= {"offset": total, "exposure": 1.0}
-        return self.source.predict(np.asarray(params, dtype=float), exog, **options)
+        options = {name: value for name, value in options.items() if value is not None}
+        params = np.asarray(params, dtype=float)
+        design = () if exog is None else (np.asarray(exog),)
+        try:
+            return np.asarray(self.source.predict(params, *design, **options))
+        except (TypeError, NotImplementedError) as error:
+            raise DataError(f"its own predict fails with {error!r}.") from error

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Callable
 from typing import Any
 
@@ -15,7 +14,8 @@ from mest.models.gee.model import GEE
 from mest.models.glm import GLM
 from mest.models.quantile import QuantReg
 from mest.models.rlm import RLM
-from mest.stacking.adapters import likelihoods
+from mest.stacking.adapters import counts, likelihoods
+from mest.stacking.adapters.black_box import black_box, informative, shifts
 from mest.stacking.adapters.cox import Cox
 
 Adapter = Callable[[Any], EstimatingEquationModel]
@@ -37,46 +37,21 @@ def register_adapter(model_class: type, adapter: Adapter) -> None:
     _REGISTERED[model_class] = adapter
 
 
-def _informative(values: Any, neutral: float) -> Any:
-    return (
-        None
-        if values is None or np.all(np.asarray(values) == neutral)
-        else np.asarray(values, dtype=float)
-    )
-
-
-def _shifts(model: Any) -> dict[str, Any]:
-    """The offset and the exposure. statsmodels keeps the exposure's logarithm."""
-    offset, log_exposure = (
-        _informative(getattr(model, name, None), 0) for name in ("offset", "exposure")
-    )
-    ones = np.ones(len(model.endog))
-    return {
-        "offset": None if offset is None else ones * offset,
-        "exposure": None if log_exposure is None else ones * np.exp(log_exposure),
-    }
-
-
-def _total_offset(model: Any) -> Any:
-    offset, exposure = _shifts(model).values()
-    return offset if exposure is None else np.log(exposure) + (0 if offset is None else offset)
-
-
 def _least_squares(fit: Any) -> GLM:
-    return GLM(fit.model.endog, fit.model.exog, weights=_informative(fit.model.weights, 1))
+    return GLM(fit.model.endog, fit.model.exog, weights=informative(fit.model.weights, 1))
 
 
 def _glm(fit: Any) -> GLM:
     model = fit.model
-    endog, trials = model.endog, _informative(getattr(model, "n_trials", None), 1)
+    endog, trials = model.endog, informative(getattr(model, "n_trials", None), 1)
     if trials is not None:
         endog = np.nan_to_num(np.column_stack([endog, 1 - endog])) * trials[:, None]
-    weights, counts = _informative(model.var_weights, 1), _informative(model.freq_weights, 1)
-    if counts is not None and (counts % 1).any():
+    weights, repeats = informative(model.var_weights, 1), informative(model.freq_weights, 1)
+    if repeats is not None and (repeats % 1).any():
         # Not counts of anything: inverse-probability weights are often passed this way.
-        weights, counts = counts * (1 if weights is None else weights), None
+        weights, repeats = repeats * (1 if weights is None else weights), None
     return GLM(
-        endog, model.exog, model.family, weights=weights, freq_weights=counts, **_shifts(model)
+        endog, model.exog, model.family, weights=weights, freq_weights=repeats, **shifts(model)
     )
 
 
@@ -85,7 +60,7 @@ def _as_glm(family: str, link: str) -> Adapter:
         from statsmodels.genmod import families
 
         chosen = getattr(families, family)(getattr(families.links, link)())
-        return GLM(fit.model.endog, fit.model.exog, chosen, **_shifts(fit.model))
+        return GLM(fit.model.endog, fit.model.exog, chosen, **shifts(fit.model))
 
     return adapter
 
@@ -95,8 +70,8 @@ def _negative_binomial(fit: Any) -> EstimatingEquationModel:
     if model.loglike_method == "geometric":
         from statsmodels.genmod.families import NegativeBinomial
 
-        return GLM(model.endog, model.exog, NegativeBinomial(alpha=1.0), **_shifts(model))
-    adapted = likelihoods.NegativeBinomial(model.endog, model.exog, offset=_total_offset(model))
+        return GLM(model.endog, model.exog, NegativeBinomial(alpha=1.0), **shifts(model))
+    adapted = likelihoods.NegativeBinomial(model.endog, model.exog, **shifts(model))
     adapted.is_nb1 = model.loglike_method == "nb1"
     return adapted
 
@@ -113,7 +88,9 @@ def _multinomial(fit: Any) -> EstimatingEquationModel:
 
 def _ordered(fit: Any) -> EstimatingEquationModel:
     model = fit.model
-    adapted = likelihoods.Ordered(model.endog, model.exog, offset=_total_offset(model))
+    adapted = likelihoods.Ordered(model.endog, model.exog, **shifts(model))
+    if model.exog is None:
+        adapted.exog = np.empty((adapted.nobs, 0))
     adapted.distribution = model.distr
     return adapted
 
@@ -149,7 +126,7 @@ def _gee(fit: Any) -> GEE:
         model.time_li
     )
     arrays = model.endog, model.exog, model.groups, np.squeeze(time)
-    extras = {"dep_data": model.dep_data, "weights": model.weights, **_shifts(model)}
+    extras = {"dep_data": model.dep_data, "weights": model.weights, **shifts(model)}
     return _GEEInRowOrder(*arrays, model.family, struct, dep_params=dep_params, **extras)
 
 
@@ -170,18 +147,25 @@ def _cox(fit: Any) -> Cox:
     )
 
 
-def _score_obs(fit: Any) -> EstimatingEquationModel:
+def _counts(model: Any) -> counts.Counts:
+    kind = {"Poisson": "poisson", "NegativeBinomialP": "negbin", "GeneralizedPoisson": "genpoisson"}
+    return counts.Counts(kind[type(model).__name__], getattr(model, "parameterization", 0))
+
+
+def _zero_inflated(fit: Any) -> EstimatingEquationModel:
     model = fit.model
-    # With a second design, as for zero inflation, new rows or settings could not reach both.
-    has_more = any(
-        name.startswith("exog_") and np.ndim(value) == 2 for name, value in vars(model).items()
+    adapted = counts.ZeroInflated(
+        model.endog, model.exog, exog_infl=np.asarray(model.exog_infl), **shifts(model)
     )
-    exog = None if has_more else getattr(model, "exog", None)
-    adapted = likelihoods.ScoreObs(model.endog, exog, missing="none", **_shifts(model))
-    adapted.source = copy.copy(model)
-    for name, value in vars(model).items():
-        if isinstance(value, np.ndarray):  # it may be a view of the user's DataFrame
-            vars(adapted.source)[name] = value.copy()
+    adapted.counts, adapted.is_probit = _counts(model.model_main), model.inflation == "probit"
+    return adapted
+
+
+def _hurdle(fit: Any) -> EstimatingEquationModel:
+    """statsmodels' own scores of the hurdle come with the zeros first, not in the rows' order."""
+    model = fit.model
+    adapted = counts.Hurdle(model.endog, model.exog)
+    adapted.parts = _counts(model.model1.model_main), _counts(model.model2.model_main)
     return adapted
 
 
@@ -192,6 +176,10 @@ _BUILT_IN: dict[str, Adapter | None] = {
     "Probit": _as_glm("Binomial", "Probit"),
     "Poisson": _as_glm("Poisson", "Log"),
     "NegativeBinomial": _negative_binomial,
+    "ZeroInflatedPoisson": _zero_inflated,
+    "ZeroInflatedNegativeBinomialP": _zero_inflated,
+    "ZeroInflatedGeneralizedPoisson": _zero_inflated,
+    "HurdleCountModel": _hurdle,
     "MNLogit": _multinomial,
     "OrderedModel": _ordered,
     "BetaModel": _beta,
@@ -214,5 +202,5 @@ def find_adapter(model: Any) -> Adapter | None:
         if is_statsmodels and cls.__name__ in _BUILT_IN:
             return _BUILT_IN[cls.__name__]
         if "score_obs" in vars(cls) and not any(base in _REGISTERED for base in cls.__mro__):
-            return _score_obs
+            return black_box
     return None

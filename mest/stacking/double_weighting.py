@@ -1,0 +1,139 @@
+"""Decide whether the stack's weights are already a factor of a fit's, or ask."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from mest._typing import Array
+from mest.exceptions import DataError
+from mest.stacking.alignment import matching_columns, numeric_columns, proportional
+from mest.stacking.member import Member
+from mest.stacking.model import Stack
+from mest.stacking.probing import Recording, record_input
+from mest.stacking.sampling import fit_weights, reciprocal
+from mest.stacking.views import ModelView
+
+Columns = list[tuple[Any, Array]]
+
+
+def has_stack_weights(view: ModelView, codes: Array | None) -> bool:
+    member, weights = view._member, view._earlier.weights
+    said = None if member.inputs is None else member.inputs.has_stack_weights
+    if weights is None:
+        if said:
+            raise DataError(
+                f"Model {member.name!r} is said to have the stack's weights, but there are none. "
+                "Pass weights= to stack."
+            )
+        return False
+    model, shared = member.model, member.own_rows(weights)
+    held = fit_weights(model)
+    if said and np.ptp(held) == 0 < np.ptp(shared):
+        raise DataError(f"Model {member.name!r} is said to have the stack's weights, but has none.")
+    if said is not None:
+        return bool(said)
+    if np.ptp(shared) == 0 or np.ptp(held) == 0:
+        found: bool | None = np.ptp(shared) == 0
+    elif "weights" in member.functions:
+        computed = member.own_rows(view._input("weights"))
+        found = proportional(computed * shared, held) or _in_function(view, codes)
+    else:
+        parts = (held, model.weights, getattr(model, "var_weights", None))
+        found = any(p is not None and proportional(np.ravel(p), shared) for p in parts)
+        found = found or _in_values(held, shared, _own_columns(view))
+    if found is None:
+        raise DataError(
+            f"Model {member.name!r} has weights of its own, and it cannot be told whether the "
+            "stack's are a factor of them. Wrap it in mest.depends(fit, has_stack_weights=True) "
+            "if they are, or False to have it solved again under the product."
+        )
+    if not found and isinstance(model, Stack) and any(map(_is_weighted, model._members)):
+        raise DataError(
+            f"Model {member.name!r} is a stack of weighted fits, which may have the stack's "
+            "weights already. Give it the same weights=."
+        )
+    return found
+
+
+def _is_weighted(member: Member) -> bool:
+    """Whether a member of a nested stack was fitted on its own, with weights."""
+    return member.start is not None and np.ptp(fit_weights(member.model)) > 0
+
+
+def _own_columns(view: ModelView) -> Columns:
+    return [(name, view._member.own_rows(c)) for name, c in numeric_columns(view._earlier.data)]
+
+
+def _in_values(held: Array, shared: Array, columns: Columns) -> bool | None:
+    """Whether known weights have the stack's as a factor; None if that cannot be told."""
+    if proportional(held, shared):
+        return True
+    if np.ptp(held) <= 1e-9 * held.max() or (held[shared == 0] > 0).any():
+        return False
+    rows = (held > 0) & (shared > 0)
+    columns, rest = [(name, c[rows]) for name, c in columns], (held * reciprocal(shared))[rows]
+    if np.ptp(shared[rows]) == 0:
+        return True  # they only mark the rows that count
+    is_product = any(matching_columns(part, columns, rescaled=True) for part in (rest, 1 / rest))
+    is_factor = bool(matching_columns((held * shared)[rows], columns, rescaled=True))
+    if is_product != is_factor:
+        return is_product
+    # As a factor they would give a slope of one. Only weights that show no sign of them pass.
+    x, y = (np.log(values[rows]) - np.log(values[rows]).mean() for values in (shared, held))
+    slope = x @ y / (x @ x)
+    error = np.linalg.norm(x * (y - slope * x)) / (x @ x)
+    return False if abs(slope) < 3 * error < 0.9 * (1 - slope) else None
+
+
+def _in_function(view: ModelView, codes: Array | None) -> bool | None:
+    """Whether the function for a fit's weights multiplies by the stack's."""
+    member, recording = view._member, record_input(view, "weights")
+    weights, rows = view._earlier.weights, member.own_rows(np.arange(len(recording.data)))
+    shared, columns = weights[rows], _own_columns(view)
+    if (recording.result[rows][shared == 0] > 0).any():
+        return False
+    # The known weights that it multiplies by: columns of the data, and arrays from outside it.
+    known = np.ones(len(rows))
+    for name, column in columns:
+        is_copy = proportional(column, shared)
+        if not is_copy and (not (column >= 0).all() or np.isin(column, (0, 1)).all()):
+            continue
+        power = recording.power_of(name, rows)[0]
+        if is_copy and np.isnan(power):
+            return None
+        if power in (1, -1):
+            known = known * (column if power == 1 else reciprocal(column))
+    if found := _in_values(known, shared, columns):
+        return found
+    outside = _from_outside(recording, weights, codes, rows)
+    if outside is None:
+        return _in_values(recording.result[rows], shared, columns)
+    return outside or found
+
+
+def _from_outside(
+    recording: Recording, weights: Array, codes: Array | None, rows: Array
+) -> bool | None:
+    """Whether it takes the stack's weights from elsewhere than `data`, as a global variable.
+
+    With the units in another order, whatever comes from elsewhere stays behind. None if it
+    takes something else from there.
+    """
+    n = len(weights)
+    keys = np.random.default_rng(0).permutation(n)
+    order = np.argsort(keys if codes is None else keys[codes], kind="stable")
+    data = recording.data.take(order)
+    data.index = recording.data.index
+    result = recording.replay(data, lambda _, values: values[order])
+    if result is None or not recording.is_aligned:
+        return None
+    used = np.isin(order, rows) & np.isfinite(result)
+    before = recording.result[order]
+    with np.errstate(all="ignore"):
+        for is_factor, expected in ((False, before), (True, before * weights / weights[order])):
+            known = used & np.isfinite(expected)
+            if proportional(result[known], expected[known]):
+                return is_factor
+    return None

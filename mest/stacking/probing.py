@@ -1,0 +1,158 @@
+"""Watch one call of a user's function, and repeat it on other data to see what it depends on."""
+
+from __future__ import annotations
+
+import copy
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from mest._typing import Array
+from mest.fitting.guarded import Guarded
+from mest.stacking.views import Models, ModelView
+
+Function = Callable[[Any, pd.DataFrame], Array]
+# From the number of a call and the values that it gave on every row, those to give instead.
+Change = Callable[[int, Array], Array]
+
+
+class Call(NamedTuple):
+    """A prediction that the function asked for."""
+
+    name: str
+    table: Any
+    keywords: dict[str, Any]
+    values: Any
+
+
+class _Watched(Mapping[str, Any]):
+    """Stands for `models`: tells `reads` of each use, and has `answer` make the predictions."""
+
+    def __init__(self, models: Models, reads: set[str], answer: Callable[..., Any]) -> None:
+        self._models, self._reads, self._answer = models, reads, answer
+
+    def __getitem__(self, name: str) -> Any:
+        return _WatchedView(self, name, self._models[name])
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._models)
+
+    def __len__(self) -> int:
+        return len(self._models)
+
+
+class _WatchedView:
+    def __init__(self, models: _Watched, name: str, view: ModelView) -> None:
+        self._models, self._name, self._view = models, name, view
+
+    def __getattr__(self, attribute: str) -> Any:
+        self._models._reads.add(self._name)
+        found = getattr(self._view, attribute)
+        if not callable(found):
+            return found
+        return lambda table=None, /, **keywords: self._models._answer(
+            self._name, found, table, keywords
+        )
+
+
+class Recording:
+    """A call of `func(models, data)`.
+
+    Attributes:
+        result: What it returned.
+        reads: The models that it used.
+        calls: The predictions that it asked for, in order.
+    """
+
+    def __init__(self, func: Function, models: Models) -> None:
+        self._func, self.models, self.data = func, models, models.data
+        self.reads: set[str] = set()
+        self.calls: list[Call] = []
+
+        def record(name: str, method: Callable[..., Any], table: Any, keywords: Any) -> Any:
+            values = method(table, **keywords)
+            self.calls.append(Call(name, copy.copy(table), keywords, values.copy()))
+            return values
+
+        def run(data: pd.DataFrame) -> Array:
+            self.calls.clear()
+            return np.array(func(_Watched(models, self.reads, record), data), dtype=float)
+
+        with np.errstate(all="ignore"):
+            self.result: Array = Guarded(self.data).call(run)
+
+    @property
+    def is_aligned(self) -> bool:
+        """Whether every prediction was for the rows of the data."""
+        return all(len(call.values) == len(self.data) for call in self.calls)
+
+    def replay(
+        self, data: pd.DataFrame | None = None, change: Change | None = None
+    ) -> Array | None:
+        """The result on other data, with the recorded predictions; None if there is none."""
+
+        def run(table: pd.DataFrame) -> Array:
+            calls = enumerate(self.calls)
+
+            def answer(*_: Any) -> Any:
+                number, call = next(calls)
+                values = np.array(call.values)
+                if change is not None and len(values) == len(table):
+                    values = change(number, values)
+                if isinstance(call.values, pd.Series | pd.DataFrame):
+                    return type(call.values)(values, call.values.index)
+                return values
+
+            return np.array(self._func(_Watched(self.models, set(), answer), table), dtype=float)
+
+        try:
+            with warnings.catch_warnings(), np.errstate(all="ignore"):
+                warnings.simplefilter("ignore")
+                result = Guarded(self.data if data is None else data).call(run)
+        except Exception:  # the function is not written for such data
+            return None
+        return result if result.shape == self.result.shape else None
+
+    def with_columns(self, columns: Mapping[Any, Array]) -> pd.DataFrame:
+        data = self.data.copy(deep=False)
+        for name, values in columns.items():
+            data[name] = values
+        return data
+
+    def is_changed_by(self, columns: Mapping[Any, Array]) -> bool:
+        result = self.replay(self.with_columns(columns))
+        return result is None or not np.array_equal(result, self.result, equal_nan=True)
+
+    def power_of(self, name: Any, rows: Any = slice(None)) -> Array:
+        """For each column of the result, the power of a column of the data that multiplies it.
+
+        It is NaN if there is no such power. Rescaling the result, or capping a few rows, leaves it.
+        """
+        logs = np.random.default_rng(0).uniform(-0.01, 0.01, len(self.data))
+        moved = self.replay(self.with_columns({name: self.data[name].to_numpy() * np.exp(logs)}))
+        before = self.result.reshape(len(logs), -1)
+        if moved is None:
+            return np.zeros(before.shape[1])  # it must be a label or a position
+        with np.errstate(all="ignore"):
+            ratios = np.log(moved.reshape(before.shape) / before)[rows]
+        return np.array([_power(logs[rows], column) for column in ratios.T])
+
+
+def _power(logs: Array, ratios: Array) -> float:
+    known = np.isfinite(ratios)
+    logs, ratios = logs[known], ratios[known]
+    if not ratios.any():
+        return 0.0
+    for power in (1.0, 0.0, -1.0):
+        rest = ratios - power * logs
+        if np.quantile(np.abs(rest - np.median(rest)), 0.7) < 0.2 * logs.std():
+            return power
+    return np.nan
+
+
+def record_input(view: ModelView, role: str) -> Recording:
+    func = view._member.functions[role]
+    return Recording(lambda models, data: view._as_input(role, func(models, data)), view._earlier)
