@@ -7,6 +7,7 @@ import pytest
 import statsmodels.api as sm
 from helpers import assert_cov, assert_matches, assert_matches_r, sandwich_by_hand
 from manual import gallery_entries, run_blocks
+from pipelines import assert_follows, design, logistic
 from scipy import optimize, stats
 from scipy.special import expit
 
@@ -22,10 +23,6 @@ def test_entry(title):
     entry = SimpleNamespace(**run_blocks(gallery_entries()[title], title))
     assert entry.results.derivative == "exact"
     CHECKS[title](entry)
-
-
-def design(data, *names):
-    return np.column_stack([np.ones(len(data)), *(data[name] for name in names)])
 
 
 def times(x, column):
@@ -150,6 +147,67 @@ def g_estimation(e):
 
     solves(e.results, psi)
     covers(e.results, effect=2, modification=1)
+
+
+@checks("Targeted maximum likelihood")
+def tmle(e):
+    d = e.data
+
+    def pipeline(v):
+        gamma, beta = logistic(design(d, "x"), d.a, v), logistic(design(d, "a", "x"), d.y, v)
+        p = expit(design(d, "x") @ gamma)
+
+        def at(a):
+            return design(d, a, "x") @ beta, a / p - (1 - a) / (1 - p)
+
+        offset, h = at(d.a.to_numpy())
+        tilt = logistic(h[:, None], d.y, v, offset)
+        low, high = (expit(offset + tilt * h) for offset, h in (at(0), at(1)))
+        return [*gamma, *beta, *tilt, np.average(high - low, weights=v)]
+
+    assert_follows(e.results, pipeline, len(d))
+    truth = stats.norm.expect(lambda x: expit(1 + x - x * x / 2) - expit(x - x * x / 2))
+    assert truth == pytest.approx(0.202, abs=5e-4)
+    covers(e.results, effect=truth)
+
+
+@checks("Iterated conditional expectations")
+def iterated_expectations(e):
+    d = e.data
+
+    def pipeline(v):
+        late = logistic(design(d, "l0", "a0", "l1", "a1"), d.y, v)
+        q = expit(design(d, "l0", "a0", "l1", 1) @ late)
+        early = logistic(design(d, "l0", "a0", d.l0 * d.a0), q, v)
+        return [*late, *early, np.average(expit(design(d, "l0", 1, "l0") @ early), weights=v)]
+
+    assert_follows(e.results, pipeline, len(d))
+    confounded = expit([-1, 0]).mean()
+    truth = confounded * expit(0) + (1 - confounded) * expit(1)
+    assert truth == pytest.approx(0.642, abs=5e-4)
+    covers(e.results, risk=truth)
+
+
+@checks("Survival curves by pooled logistic regression")
+def pooled_logistic(e):
+    d, first = e.data, e.data.t.to_numpy() == 1
+
+    def columns(a, t):
+        return design(d, t == 2, t == 3, t == 4, a, "x")
+
+    def pipeline(v):
+        beta = logistic(columns(d.a, d.t), d.event, v)
+        hazards = np.array([[expit(columns(a, t) @ beta) for t in range(1, 5)] for a in (0, 1)])
+        curves = np.average(np.cumprod(1 - hazards, axis=1), axis=2, weights=v * first)
+        return [*beta, *curves.ravel()]
+
+    def truth(a):
+        periods = np.arange(1, 5)
+        return stats.norm.expect(lambda x: expit(1.9 - 0.2 * periods + 0.6 * a - x / 2).prod())
+
+    assert_follows(e.results, pipeline, len(d), d.id)
+    assert (truth(0), truth(1)) == pytest.approx((0.409, 0.583), abs=5e-4)
+    covers(e.results, **{"S0(4)": truth(0), "S1(4)": truth(1)})
 
 
 @checks("Mediation")
