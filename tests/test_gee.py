@@ -229,6 +229,7 @@ def test_the_papers_example_as_a_per_unit_function():
 
 
 @pytest.mark.parametrize("name", ["exchangeable", "AR"])
+@pytest.mark.filterwarnings("ignore:Fay and Graubard")
 def test_one_huge_cluster_needs_linear_memory(name):
     data = simulated(100_200).assign(g=lambda d: np.maximum(d.g, 20_000))
     model = mest.GEE.from_formula("y ~ x", "g", data, cov_struct=STRUCTURES[name](), dep_params=0.3)

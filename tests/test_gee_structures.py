@@ -106,6 +106,19 @@ def test_what_a_structure_holds_follows_the_rows(name):
     assert all(np.size(value) < 100 for value in vars(results.cov_struct).values())
 
 
+def test_a_structure_with_its_own_variances_is_not_scaled_again():
+    results = ours(DATA, by_pairs(DATA))
+    own, x = results.dep_params, results.model.exog
+    same = [column.to_numpy()[:, None] == column.to_numpy() for column in (DATA.g, DATA.half)]
+    variance = same[0] * np.where(
+        np.eye(300), own["self"], np.where(same[1], own["near"], own["far"])
+    )
+    np.testing.assert_allclose(results.cov_naive, np.linalg.inv(x.T @ np.linalg.solve(variance, x)))
+    assert_same(ours(DATA, results.cov_struct, update_dep=False), results, 1e-7)
+    with pytest.raises(mest.DataError, match="only for the Gaussian"):
+        ours(DATA, by_pairs(DATA), "c ~ x", family=sm.families.Poisson()).standard_errors("naive")
+
+
 def test_labels_are_repeated_with_their_rows():
     make, data = BY_ROW["labels"], SHUFFLED.assign(fw=SHUFFLED.fw.clip(0, 1) + (SHUFFLED.g == 9))
     expanded = data.loc[data.index.repeat(data.fw)]

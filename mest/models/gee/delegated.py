@@ -192,7 +192,10 @@ class Delegated(Structure):
         std = np.sqrt(np.diagonal(matrix))
         return matrix / np.outer(std, std), range(size)
 
-    def _warn_about_the_unit_of_time(self, struct: Any, time: Array) -> None:
+    def warn_about_the_unit_of_time(self) -> None:
+        struct, time = self._template, self._arrays["time"]
+        if getattr(struct, "grid", True) or time is None:
+            return
         name, advice = type(struct).__name__, "Pass visit numbers as time."
         gaps = np.abs(np.diff(time, axis=0))[np.diff(self.clusters.codes) == 0]
         if not gaps.size:
@@ -212,10 +215,8 @@ class Delegated(Structure):
             )
 
     def verify(self, held: Any, state: State) -> None:
-        """Raise or warn where the structure's methods do not do what they seem to."""
+        """Raise if the matrix that the structure describes is not the one that it solves with."""
         struct, name = self._holding(held, state), type(self._template).__name__
-        if not getattr(struct, "grid", True) and self._arrays["time"] is not None:
-            self._warn_about_the_unit_of_time(struct, self._arrays["time"])
         if supplied.is_usual(struct, "covariance_matrix") or not supplied.is_usual(
             struct, "covariance_matrix_solve"
         ):

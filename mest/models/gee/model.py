@@ -355,6 +355,8 @@ class GEE(FamilyRegression):
             if isinstance(self._structure, Delegated):
                 state = self._state(estimate.params)
                 self._structure.verify(dep_params, state)
+                if self.dep_params is None:
+                    self._structure.warn_about_the_unit_of_time()
                 details["learnt"] = self._structure.learnt(dep_params, state)
             dep_params = self._structure.reported(dep_params)
         details["dep_params"], details["scale"] = (
@@ -387,11 +389,16 @@ class GEE(FamilyRegression):
     def _naive_covariance(self, params: Array) -> Array:
         if self.weights is not None:
             raise DataError("With weights a GEE has no model-based covariance. Use a sandwich.")
+        # Such a structure estimates the variances too, and takes no account of the family's.
+        has_scale = supplied.is_a(self.cov_struct, "Equivalence") and self.cov_struct.return_cov
+        if has_scale and self._response.kind != "Gaussian":
+            raise DataError(
+                "With return_cov=True, Equivalence is a model of the covariance only for the "
+                "Gaussian family. Use a sandwich, or return_cov=False."
+            )
         instruments, derivative = self._working_factors(params)
-        return (
-            self._dispersion(self._provider(len(params)), params)
-            * invert(instruments.T @ derivative).matrix
-        )
+        scale = 1.0 if has_scale else self._dispersion(self._provider(len(params)), params)
+        return scale * invert(instruments.T @ derivative).matrix
 
 
 def _checked_scale(scale: Any) -> float | str | None:
