@@ -12,6 +12,8 @@ from mest._typing import Array
 Line = Callable[[float], Array]
 Kind = Literal["step", "pole", "steep", "edge"]
 
+_TURNS = 8
+_QUARTERS = np.linspace(0, 1, 5)
 _HALVINGS = 12
 _CLOSER_HALVINGS = 30
 
@@ -31,35 +33,50 @@ class Break(NamedTuple):
     change: Array | None = None
 
 
-def find_break(line: Line, low: float, high: float, negligible: Array) -> Break | None:
+def find_break(
+    line: Line, low: float, high: float, negligible: Array, notable: float = 1.0
+) -> Break | None:
     """Halve a segment towards its largest third difference, and examine what is left.
 
     That shrinks eightfold with each halving for a smooth function and twofold at a kink.
-    Differences below `negligible` do not count, so an infinite one hides a column.
+    Differences below `negligible` do not count, so an infinite one hides a column. Strong
+    curvature can lead past a break, so halves with `notable` times as much get a turn later.
     """
+    passed = [(np.inf, low, high)]
+    for _ in range(_TURNS):
+        passed.sort()
+        size, low, high = passed.pop()
+        if size < notable:
+            break
+        if (found := _descend(line, np.linspace(low, high, 3), negligible, passed)) is not None:
+            return found
+    return None
+
+
+def _descend(
+    line: Line, places: Array, negligible: Array, passed: list[tuple[float, float, float]]
+) -> Break | None:
     watched = np.isfinite(negligible)
     every = slice(None) if watched.all() else watched
 
     def size(difference: Array) -> float:
         return float((np.abs(difference[:, every]).max(axis=0) / negligible[every]).max())
 
-    places = np.linspace(low, high, 3)
-    values = [line(t) for t in places]
-    before = np.inf
+    values, before = [line(t) for t in places], np.inf
     for _ in range(_HALVINGS):
-        places = np.linspace(places[0], places[-1], 5)
+        places = places[0] + (places[-1] - places[0]) * _QUARTERS
         values = [values[0], line(places[1]), values[1], line(places[3]), values[2]]
-        rises = np.diff(values, axis=0)
-        left, right = (size(rises[i] - 2 * rises[i + 1] + rises[i + 2]) for i in (0, 1))
+        left, right = (size(a - d + 3 * (c - b)) for a, b, c, d in (values[:4], values[1:]))
         if not np.isfinite(left + right):
             return _edge(places, values, watched)
         # Equal steps in a row cancel in these differences, but not at two widths running.
         if max(left, right, before) < 1:
             return None
-        before = max(left, right)
+        before, goes_left = max(left, right), left > right
         if abs(left - right) <= 1e-3 * before:
-            left, right = size(rises[0] + rises[1]), size(rises[2] + rises[3])
-        half = slice(0, 3) if left >= right else slice(2, 5)
+            goes_left = size(values[2] - values[0]) >= size(values[4] - values[2])
+        passed.append((right, places[2], places[4]) if goes_left else (left, places[0], places[2]))
+        half = slice(0, 3) if goes_left else slice(2, 5)
         places, values = places[half], values[half]
     return _examine(line, places, values, negligible)
 
@@ -121,10 +138,13 @@ def _is_unbounded(func: Callable[[float], float], places: Array, values: Array) 
     return False
 
 
-def has_pole(line: Line, negligible: Array) -> bool:
-    """Whether the rows are unbounded or undefined between 0 and 1. Steps do not count."""
-    segments = [(0.0, 1.0)]
-    for _ in range(4):
+def has_pole(line: Line, negligible: Array, suspects: Array) -> bool:
+    """Whether the rows are unbounded or undefined between 0 and 1. Steps do not count.
+
+    The places `suspects` get a close look, which finds even a pole that other terms dwarf.
+    """
+    segments = [(max(t - 7e-4, 0.0), min(t + 1e-3, 1.0)) for t in suspects] + [(0.0, 1.0)]
+    for _ in range(len(segments) + 3):
         if not segments:
             break
         low, high = segments.pop(0)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import operator
+import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -13,15 +14,18 @@ import mest.derivatives.functions  # noqa: F401  (registers the traced NumPy fun
 from mest._products import pieces
 from mest._typing import Array
 from mest.derivatives import reshaping
+from mest.derivatives.blame import blame, place_of_error
+from mest.derivatives.record import Trace
 from mest.derivatives.terms import Source, Term, Untraceable, as_slice, box_slices, check_dense_size
 from mest.derivatives.traced import Traced, lift, start_trace, value_of
 
 _SIZE = operator.attrgetter("size")
 
 
-def trace(func: Callable[[Any], Any], params: Array) -> Traced:
+def trace(func: Callable[[Any], Any], params: Array, with_doubts: bool = False) -> Traced:
     """Evaluate `func` with its derivative, or raise `Untraceable` with the reason."""
-    stand_in = start_trace(params)
+    record = Trace(len(params), sys._getframe(), with_doubts)
+    stand_in = start_trace(params, record)
     try:
         result = lift(func(stand_in))
         if not isinstance(result, Traced):
@@ -30,10 +34,12 @@ def trace(func: Callable[[Any], Any], params: Array) -> Traced:
         raise
     except Exception as error:
         # A real fault in `func` comes up again, with its own traceback, in a plain evaluation.
-        reason = stand_in.trace.stopped_by or f"{type(error).__name__}: {error}"
-        raise Untraceable(reason) from error
-    if stand_in.trace.stopped_by:
-        raise Untraceable(stand_in.trace.stopped_by)
+        cause = f"an operation that cannot be followed ({type(error).__name__})"
+        raise Untraceable(record.stopped_by or blame(cause, place_of_error(error))) from error
+    finally:
+        record.caller = None
+    if record.stopped_by:
+        raise Untraceable(record.stopped_by)
     return result
 
 

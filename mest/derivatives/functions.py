@@ -431,6 +431,8 @@ def _dot(a: Any, b: Any) -> Traced:
 def _solve(a: Any, b: Any) -> Traced:
     a, b = _operand(a), _operand(b)
     solution = np.linalg.solve(value_of(a), value_of(b))
+    if isinstance(a, Traced):
+        a.trace.note_poles(float(np.sum(np.linalg.slogdet(a.value)[0] < 0)))
     change = np.linalg.inv(value_of(a)) @ (b - a @ solution)
     return change.like(solution, change.terms)
 

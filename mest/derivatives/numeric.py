@@ -18,6 +18,8 @@ _ROUGH_CHANGE = 1e-6
 _ACCURATE_CHANGE = 2e-3
 _SHRINK = 3.0
 _ILL_CONDITIONED = 1e3
+# Uneven, so that they cannot keep time with any rounding.
+_NOISE_OFFSETS = np.array([0.0, 0.83, 2.11, 2.97, 4.21, 4.93, 6.07])
 
 
 class Differenced(NamedTuple):
@@ -42,13 +44,28 @@ def _relative(change: Array, magnitude: Array) -> float:
 
 
 class FiniteDifferences:
-    """Differentiates like functions, and keeps the step sizes that it finds for the next call."""
+    """Differentiates like functions, and keeps the step sizes that it finds for the next call.
+
+    Attributes:
+        noise: The function's noise as a share of its magnitude, as `accurate` last measured it.
+            It is large if the function takes differences itself, iterates, or rounds.
+    """
 
     _func: Function
 
     def __init__(self) -> None:
         self._steps: Array | None = None
         self._last: Array | None = None
+        self._wobble: Array | float = 0.0
+        self.noise = 0.0
+
+    @property
+    def is_noisy(self) -> bool:
+        return self.noise > 1e-12
+
+    @property
+    def _rough_change(self) -> float:
+        return float(np.clip(np.sqrt(self.noise), _ROUGH_CHANGE, 1e-2))
 
     def rough(self, func: Function, params: Array, value: Array, size: Array) -> Array:
         """A Jacobian good enough for a Newton step."""
@@ -61,13 +78,29 @@ class FiniteDifferences:
             jacobian.any(axis=0).all()
             and _condition(jacobian * steps, magnitude) > _ILL_CONDITIONED
         ):
-            return self._refine(params, steps, magnitude).jacobian
+            return self._refine(params, steps / self._rough_change, magnitude).jacobian
         return jacobian
 
     def accurate(self, func: Function, params: Array, value: Array, size: Array) -> Differenced:
         """A Jacobian by Richardson extrapolation, with estimates of its errors."""
         self._func = func
-        return self._refine(params, *self._forward(params, value, size)[1:])
+        for _ in range(3):
+            aim = self._rough_change
+            _, steps, magnitude = self._forward(params, value, size)
+            self._wobble = self._measure_noise(params, value, steps)
+            self.noise = _relative(self._wobble, magnitude)
+            # Noise that comes near the change aimed at has misled the search for steps.
+            if self.noise < 1e-2 * aim:
+                break
+        return self._refine(params, steps / aim, magnitude)
+
+    def _measure_noise(self, params: Array, value: Array, steps: Array) -> Array:
+        """What a parabola leaves unexplained over a few tiny steps (Moré and Wild 2011)."""
+        direction = steps * irregular(len(steps)) / (2 * len(steps))
+        changes = [self._func(params + t * direction) - value for t in _NOISE_OFFSETS[1:]]
+        basis = np.linalg.qr(np.vander(_NOISE_OFFSETS, 3), mode="complete")[0][1:, 3:]
+        wobble = np.sqrt(np.mean(np.square(basis.T @ np.array(changes)), axis=0))
+        return np.where(np.isfinite(wobble), wobble, 0.0)
 
     def _forward(self, params: Array, value: Array, size: Array) -> tuple[Array, Array, Array]:
         if self._steps is None or self._last is None:
@@ -107,7 +140,7 @@ class FiniteDifferences:
                 not np.isfinite(change).all() and np.isnan(best[1]).all()
             ):  # at the edge of the domain
                 taken, change = self._shift(params, value, j, -step)
-            ratio = _relative(change, magnitude) / _ROUGH_CHANGE
+            ratio = _relative(change, magnitude) / self._rough_change
             if 0.03 < ratio < 30 or (ratio == 0 and change.any()):
                 return step / (ratio or 1.0), change / taken
             if ratio < 1:
@@ -125,8 +158,14 @@ class FiniteDifferences:
         return best
 
     def _refine(self, params: Array, steps: Array, magnitude: Array) -> Differenced:
-        steps = steps * (_ACCURATE_CHANGE / _ROUGH_CHANGE)
+        """`steps` would each change the equations by their magnitude, were they linear."""
+        steps = steps * np.clip(10 * np.cbrt(self.noise), _ACCURATE_CHANGE, 0.2)
         columns = [self._extrapolate(params, axis, magnitude) for axis in np.diag(steps)]
+        for j, (slope, *_) in enumerate(columns):
+            # A parameter that the sums do not feel gets a step so long that it leaves the domain.
+            if np.isnan(slope).all() and steps[j] > (short := 1e-2 * (abs(params[j]) or 1.0)):
+                steps[j] = short
+                columns[j] = self._extrapolate(params, np.diag(steps)[j], magnitude)
         slopes, errors, used = (np.column_stack(part) for part in zip(*columns))
         used = used[0]
         plain = Differenced(slopes / steps, np.diag(steps * used), errors * used)
@@ -165,7 +204,7 @@ class FiniteDifferences:
             if not np.isfinite(row[0]).all():
                 previous, share = [], share / _SHRINK
                 continue
-            rounding = _EPS * magnitude / share
+            rounding = (_EPS * magnitude + 2 * self._wobble) / share
             for order, coarser in enumerate(previous[:4], start=1):
                 row.append(row[-1] + (row[-1] - coarser) / (_SHRINK ** (2 * order) - 1))
                 estimate = np.maximum(np.abs(row[-1] - row[-2]), rounding)
@@ -173,7 +212,7 @@ class FiniteDifferences:
                     estimate = np.maximum(estimate, np.abs(row[-1] - coarser))
                 better = estimate < error
                 best, error = np.where(better, row[-1], best), np.where(better, estimate, error)
-            enough = max(1e-10 * _relative(row[0], magnitude), 30 * _EPS / share)
+            enough = max(1e-10 * _relative(row[0], magnitude), (30 * _EPS + 4 * self.noise) / share)
             if previous and _relative(error, magnitude) <= enough:
                 break
             previous = row

@@ -165,3 +165,22 @@ STEP_FUNCTIONS = frozenset(
     }
 )
 PREDICATES = frozenset({np.isnan, np.isinf, np.isfinite})
+
+
+def _base_if_inverted(x: Any, p: Any) -> Any:
+    return np.sum((x < 0) & (p < 0)) if np.any(p < 0) else None
+
+
+def _gamma_poles(x: Any) -> Any:
+    return np.ceil(np.maximum(-x, 0)).sum()
+
+
+# The argument in which a function has poles, and a count that changes when it passes one.
+POLES: dict[Any, tuple[int, Callable[..., Any]]] = {
+    np.divide: (1, lambda x, y: np.count_nonzero(y < 0)),
+    np.reciprocal: (0, lambda x: np.count_nonzero(x < 0)),
+    np.power: (0, _base_if_inverted),
+    np.float_power: (0, _base_if_inverted),
+    np.tan: (0, lambda x: np.abs(np.round(x / np.pi)).sum()),
+    **dict.fromkeys((sp.gamma, sp.gammaln, sp.digamma), (0, _gamma_poles)),
+}

@@ -117,13 +117,13 @@ def find_jumps(
         if not pending:
             break
         low, high, watched = pending.pop(0)
-        found = find_break(line, low, high, np.where(watched, negligible, np.inf))
+        found = find_break(line, low, high, np.where(watched, negligible, np.inf), notable=2000)
         if found is None:
             continue
         pending.append((low, high, watched & ~found.equations))
         if found.change is not None:
             moving = (np.abs(found.change) > negligible).any(axis=1)
-            together = rows.add_up(moving[:, None])[0]
+            together = rows.add_up(np.asarray(moving))
             still = ~moving & line(0.0)[:, found.equations].any(axis=1)
             if together < 5 or still.any() or abs(found.at) < 1e-6:
                 in_noise = np.abs(rows.add_up(found.change)) * _NEGLIGIBLE / negligible
@@ -148,7 +148,17 @@ def pole_between(rows: Rows, start: Array, end: Array, equations: Array | bool =
     # Equations that are undefined throughout belong to a later stage of a stack.
     watched: Array = equations & np.isfinite(sizes[0]) & np.isfinite(sizes[2])
     negligible = np.where(watched, 0.05 * np.nanmedian(sizes, axis=0) + 1e-100, np.inf)
-    return bool(watched.any()) and has_pole(line, negligible)
+    if not watched.any():
+        return False
+    # Most poles lie where a parameter is zero.
+    flips = start * end < 0
+    zeros = start[flips] / (start - end)[flips]
+    suspects = [
+        t
+        for t in zeros
+        if not (np.abs(line(t * (1 - 1e-5))).max(axis=0) < 1e3 * negligible)[watched].all()
+    ]
+    return has_pole(line, negligible, np.array(suspects))
 
 
 def _calibrate(rows: Rows, params: Array, direction: Array, noise: Noise, target: float) -> Array:

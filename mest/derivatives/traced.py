@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 
 from mest._typing import Array, Shape
 from mest.derivatives import reshaping
-from mest.derivatives.rules import PREDICATES, RULES, STEP_FUNCTIONS
-from mest.derivatives.terms import Term, Untraceable, densify, merge
+from mest.derivatives.record import Trace
+from mest.derivatives.rules import POLES, PREDICATES, RULES, STEP_FUNCTIONS
+from mest.derivatives.terms import Term, densify, merge
 
 # Filled by `functions.py`: the NumPy functions and methods that are not elementwise.
 FUNCTIONS: dict[Any, Callable[..., Any]] = {}
@@ -19,23 +20,6 @@ FUNCTIONS: dict[Any, Callable[..., Any]] = {}
 _FEW_TERMS = 4
 _LARGE = 2**15
 _ALL = slice(None)
-
-
-class Trace:
-    """What one evaluation has met so far."""
-
-    __slots__ = ("has_steps", "k", "spare_columns", "stopped_by")
-
-    def __init__(self, k: int) -> None:
-        self.k = k
-        self.has_steps = False
-        self.stopped_by: str | None = None
-        self.spare_columns = 4 * k
-
-    def stop(self, operation: str) -> NoReturn:
-        # Recorded as well as raised, because the code in between may catch the exception.
-        self.stopped_by = self.stopped_by or operation
-        raise Untraceable(operation)
 
 
 def value_of(x: Any) -> Array:
@@ -73,6 +57,8 @@ def note_steps(x: Any) -> None:
 
 
 def _apply_ufunc(trace: Trace, ufunc: Any, *inputs: Any) -> Any:
+    if trace.doubts is not None:
+        trace.doubt_labels(inputs)
     if ufunc is np.matmul:
         return FUNCTIONS[np.matmul](*inputs)
     inputs = tuple(map(lift, inputs))
@@ -94,6 +80,8 @@ def _apply_ufunc(trace: Trace, ufunc: Any, *inputs: Any) -> Any:
         return ufunc(*values)
     # A kink is harmless, but x / abs(x) is a step.
     trace.has_steps |= ufunc is np.absolute or ufunc is np.fabs or ufunc is np.arctan2
+    if ufunc in POLES and isinstance(inputs[POLES[ufunc][0]], Traced):
+        trace.note_poles(POLES[ufunc][1](*values))
     result = ufunc(*values)
     partials = []
     for argument, rule in zip(inputs, rules):
@@ -108,6 +96,14 @@ def _operator(ufunc: Any, reflected: bool = False) -> Callable[..., Any]:
     if reflected:
         return lambda self, other: _apply_ufunc(self.trace, ufunc, other, self)
     return lambda self, *other: _apply_ufunc(self.trace, ufunc, self, *other)
+
+
+def _in_place(ufunc: Any) -> Callable[..., Any]:
+    def call(self: Traced, other: Any) -> Any:
+        self.trace.doubt_update()
+        return _apply_ufunc(self.trace, ufunc, self, other)
+
+    return call
 
 
 def _method(func: Any) -> Callable[..., Any]:
@@ -168,11 +164,12 @@ class Traced:
         # of `array` would be left behind, which the comparison with a plain evaluation shows.
         if "out" in kwargs and len(inputs) == 2 and kwargs["out"][0] is inputs[0]:
             del kwargs["out"]
+            self.trace.doubt_update()
         if method == "__call__" and not kwargs:
             return _apply_ufunc(self.trace, ufunc, *inputs)
         if ufunc is np.add and method == "reduceat" and kwargs.get("axis", 0) == 0:
             return linear_map(lambda rows: np.add.reduceat(rows, inputs[1]), self)
-        self.trace.stop(f"{ufunc.__name__}.{method} with {sorted(kwargs)}")
+        self.trace.stop(f"{ufunc.__name__} with {' and '.join(kwargs) or method}")
 
     def __array_function__(self, func: Any, types: Any, args: Any, kwargs: Any) -> Any:
         if func not in FUNCTIONS:
@@ -186,6 +183,7 @@ class Traced:
         return FUNCTIONS["getitem"](self, index)
 
     def __setitem__(self, index: Any, item: Any) -> None:
+        self.trace.doubt_update()
         updated = FUNCTIONS["setitem"](self, index, item)
         self.value, self.terms = updated.value, updated.terms
 
@@ -235,7 +233,7 @@ class Traced:
 
     def astype(self, dtype: Any, copy: bool = True) -> Traced:
         if np.dtype(dtype) != np.float64:
-            self.trace.stop(f"conversion to {np.dtype(dtype)}")
+            self.trace.stop(f"a conversion to {np.dtype(dtype)}")
         return self.copy()
 
     def copy(self) -> Traced:
@@ -263,15 +261,18 @@ class Traced:
     __truediv__, __rtruediv__ = _operator(np.divide), _operator(np.divide, True)
     __pow__, __rpow__ = _operator(np.power), _operator(np.power, True)
     __matmul__, __rmatmul__ = _operator(np.matmul), _operator(np.matmul, True)
+    __iadd__, __isub__ = _in_place(np.add), _in_place(np.subtract)
+    __imul__, __itruediv__ = _in_place(np.multiply), _in_place(np.divide)
+    __ipow__ = _in_place(np.power)
     __neg__, __pos__ = _operator(np.negative), _operator(np.positive)
     __abs__ = abs = _operator(np.absolute)
     __lt__, __le__ = _operator(np.less), _operator(np.less_equal)
     __gt__, __ge__ = _operator(np.greater), _operator(np.greater_equal)
     __eq__, __ne__ = _operator(np.equal), _operator(np.not_equal)
 
-    __array__ = _refusal("conversion to an array (np.array, np.asarray, np.full, scipy.stats)")
-    __float__ = item = tolist = _refusal("conversion to float (float, math, item assignment)")
-    __int__ = _refusal("conversion to int")
+    __array__ = _refusal("a conversion to a plain array")
+    __float__ = item = tolist = _refusal("a conversion to float")
+    __int__ = _refusal("a conversion to int")
 
 
 class RowScaled(Traced):
@@ -341,5 +342,5 @@ class Parameters(Traced):
         self.trace.stop("assignment to the parameters")
 
 
-def start_trace(params: Array) -> Parameters:
-    return Parameters(params, np.arange(len(params)), Trace(len(params)), {})
+def start_trace(params: Array, record: Trace) -> Parameters:
+    return Parameters(params, np.arange(len(params)), record, {})

@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from mest._typing import Array
+from mest.derivatives.numeric import Differenced, FiniteDifferences
+from mest.derivatives.smoothed import Jumps
 from mest.exceptions import DataError, listing, warn
 from mest.fitting.equations import Equations, Point
 from mest.fitting.nonsmooth import continuous_jacobian, jumps_near, smooth
@@ -15,6 +17,11 @@ from mest.solvers.linear import invert
 
 if TYPE_CHECKING:
     from mest.models.base import EstimatingEquationModel as Model
+
+_SWITCHES = (
+    "Every row of psi changes abruptly within a few standard errors of the estimates. The "
+    "standard errors ignore that, which is right if it only marks the edge of psi's domain."
+)
 
 
 @dataclass
@@ -43,6 +50,8 @@ def differentiate(
 ) -> tuple[Differentiation, Point]:
     """The Jacobian at `point`, and the point again in case it had to be evaluated anew."""
     model = point.provider.model
+    if equations.distrusts_rows(point):
+        return differentiate(equations, equations.at(point.params), bandwidth)
     if model._has_smooth_psi and equations.choice in ("auto", "smoothed"):
         stand_in = model._smoothed(point.params, bandwidth)
         inner = Equations(point.provider.of(stand_in), equations.names, "auto")
@@ -53,12 +62,26 @@ def differentiate(
     pointwise = point.jacobian
     forced = equations.choice == "smoothed" or bandwidth is not None
     supplied = callable(equations.choice)
+    across, notes = None, []
     if forced or (equations.may_jump and not supplied):
-        across = _across_jumps(equations, point, pointwise, forced, bandwidth)
-        if across is not None:
-            return across, point
-    if equations.distrusts_derivative(point):
+        params = point.params
+        jumps = point.provider.on_rows(lambda part: jumps_near(part.rows(), params, pointwise))
+        notes = [_SWITCHES] * jumps.switches
+        if jumps.equations.any():
+            across = _across_jumps(equations, point, jumps, bandwidth)
+        elif forced:
+            every = jumps._replace(equations=~jumps.equations)
+            across = _across_jumps(equations, point, every, bandwidth)
+    if across is not None and np.all(across.jumping):
+        return across, point
+    smoothed = () if across is None else (across.jacobian, across.jumping)
+    if equations.distrusts_derivative(point, *smoothed):
         return differentiate(equations, equations.at(point.params), bandwidth)
+    if equations.why_numeric:
+        notes.append(f"Derivatives are finite differences because of {equations.why_numeric}.")
+    if across is not None:
+        across.notes += notes
+        return across, point
     if supplied:
         note = "The bread comes from the function passed as derivative, and was not checked."
         return Differentiation(pointwise, "numeric", model, [note]), point
@@ -66,38 +89,40 @@ def differentiate(
         label = (
             "analytic" if model._is_analytic and equations.choice == "auto" else equations.method
         )
-        return Differentiation(pointwise, label, model), point
+        return Differentiation(pointwise, label, model, notes), point
     found = point.differenced()
-    notes = []
-    if equations.why_numeric:
-        notes.append(f"Derivatives are finite differences because of {equations.why_numeric}.")
-    if np.isfinite(found.jacobian).all() and not invert(found.jacobian).singular:
-        error = np.abs(invert(found.jacobian @ found.directions).matrix) @ found.errors
-        if (worst := float(np.abs(np.linalg.eigvals(np.nan_to_num(error))).max())) > 5e-3:
-            notes.append(
-                "The finite differences are uncertain, and the standard errors with them, by "
-                f"about {worst:.1%}. psi may be noisy, or the parameters barely identified."
-            )
-            warn(notes[-1])
+    notes += _uncertainty_notes(found, equations.differences)
     return Differentiation(found.jacobian, "numeric", model, notes, found.directions), point
 
 
+def _uncertainty_notes(found: Differenced, differences: FiniteDifferences) -> list[str]:
+    if not np.isfinite(found.jacobian).all() or invert(found.jacobian).singular:
+        return []
+    error = np.abs(invert(found.jacobian @ found.directions).matrix) @ found.errors
+    worst = float(np.abs(np.linalg.eigvals(np.nan_to_num(error))).max())
+    noise = f"psi is noisy, by {differences.noise:.0e} of its size"
+    if worst > 5e-3:
+        cause = noise if differences.is_noisy else "The parameters may be barely identified"
+        warn(
+            note := "The finite differences are uncertain, and the standard errors with them, by "
+            f"about {worst:.1%}. {cause}."
+        )
+        return [note]
+    if differences.is_noisy and worst > 1e-5:
+        return [f"{noise}, so the steps were lengthened. The bread is good to about {worst:.0e}."]
+    return []
+
+
 def _across_jumps(
-    equations: Equations, point: Point, pointwise: Array, forced: bool, bandwidth: Any
-) -> Differentiation | None:
-    params, provider = point.params, point.provider
-    jumps = provider.on_rows(lambda part: jumps_near(part.rows(), params, pointwise))
-    jumping = jumps.equations
-    if not jumping.any():
-        if not forced:
-            return None
-        jumping = ~jumping
+    equations: Equations, point: Point, jumps: Jumps, bandwidth: Any
+) -> Differentiation:
+    params, provider, jumping = point.params, point.provider, jumps.equations
     which = listing(name for name, jumps_here in zip(equations.names, jumping) if jumps_here)
     if not provider.holds_rows:
         raise DataError(
             f"A smoothed derivative, which the equations of {which} need, is not available on Dask."
         )
-    if equations.choice in ("exact", "numeric") and not forced:
+    if equations.choice in ("exact", "numeric"):
         raise DataError(
             f"psi jumps in the equations of {which}, so derivative={equations.choice!r} would give "
             "wrong standard errors. Use derivative='auto' or 'smoothed'."

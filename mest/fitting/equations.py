@@ -4,17 +4,19 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from mest._typing import Array
+from mest.derivatives.exact import trace
 from mest.derivatives.numeric import Differenced, FiniteDifferences, disagreement
 from mest.derivatives.smoothed import pole_between
 from mest.derivatives.terms import Untraceable
 from mest.exceptions import DataError, MestError, check_option, listing
-from mest.fitting.evaluation import as_jacobian
+from mest.fitting.evaluation import Evaluation, as_jacobian, psi_table
+from mest.fitting.limits import bounds_of
 from mest.fitting.providers import PartialSums, Provider, Sums
 from mest.solvers.linear import Inverse, invert
 
@@ -22,6 +24,8 @@ Derivative = str | Callable[[Callable[[Array], Array], Array], Any]
 
 # What plain Python raises outside a function's domain, where NumPy would return NaN.
 _DOMAIN_ERRORS = (ArithmeticError, ValueError)
+_OTHER_ROWS = "traced values that a plain call of psi did not confirm"
+_OTHER_SLOPES = "a traced derivative that finite differences did not confirm"
 
 
 class Point:
@@ -31,7 +35,9 @@ class Point:
         self._equations, self.params = equations, params
         self._method = equations.method if differentiate or equations.traces_for_free else None
         self._evaluated: tuple[Provider, Sums] | None = None
-        total = None if differentiate else equations.provider.quick_total(params)
+        self.is_confirmed = False
+        is_quick = not differentiate and equations.bounds is None
+        total = equations.provider.quick_total(params) if is_quick else None
         self.total: Array = self.sums.total if total is None else total
 
     def _evaluate(self) -> tuple[Provider, Sums]:
@@ -57,6 +63,22 @@ class Point:
     def sums(self) -> Sums:
         return self._evaluate()[1]
 
+    @property
+    def is_traced(self) -> bool:
+        return isinstance(self.sums, Evaluation) and self.sums.traced is not None
+
+    def confirm_trace(self) -> bool:
+        """Whether a plain call gives the traced rows. If so, its own rows take their place."""
+        (provider, traced), params, allowed = self._evaluate(), self.params, self.precision
+        if not isinstance(traced, Evaluation):
+            return provider.on_some_rows(lambda part: _traces_plainly(part, params, allowed))
+        plain = Evaluation(provider.model, params)
+        if not traced.has_rows_of(plain, allowed):
+            return False
+        plain.poles_passed, plain.squares = traced.poles_passed, traced.squares
+        self._evaluated = provider, plain
+        return True
+
     @cached_property
     def spread(self) -> Array:
         return np.sqrt(self.sums.squares)
@@ -73,6 +95,12 @@ class Point:
     @property
     def size(self) -> Array:
         return self.provider.size(self.spread)
+
+    @property
+    def precision(self) -> Array:
+        """By how much two calls of one psi may differ, in each equation's root sum of squares."""
+        terms = np.abs(self.jacobian).dot(np.abs(self.params))
+        return 1e-7 * self.spread + 1e-14 * np.where(np.isfinite(terms), terms, 0.0)
 
     def held_total(self, params: Array) -> Array:
         """The summed equations elsewhere, with the model's working quantities held as here."""
@@ -111,6 +139,7 @@ class Equations:
             check_option("derivative", derivative, ("auto", "exact", "numeric", "smoothed"))
         self.provider, self.names, self.choice = provider, names, derivative
         self.differences = FiniteDifferences()
+        self.bounds = bounds_of(provider.model, len(names)) if names else None
         self.saw_steps = False
         self.why_numeric: str | None = None
         if callable(derivative) or derivative == "numeric":
@@ -129,25 +158,37 @@ class Equations:
 
     def crosses_pole(self, start: Array, end: Array) -> bool:
         """Whether some row of psi is unbounded or undefined between two points."""
-        return self.provider.on_rows(lambda part: pole_between(part.rows(), start, end))
+        return self.provider.on_some_rows(lambda part: pole_between(part.rows(), start, end))
 
     def sums(self, provider: Provider, params: Array, method: str | None) -> Sums:
         if method in ("exact", "analytic"):
             try:
-                return provider.sums(params, method)
+                sums = provider.sums(params, method)
             except Untraceable as reason:
                 plain = provider.sums(params)  # raises if the fault is psi's own
                 self.give_up_tracing(str(reason))
                 return plain
+            if math.isfinite(sums.total.sum()) or provider.model._is_analytic:
+                return sums
+            plain = provider.sums(params)
+            if not (np.isfinite(plain.total) & ~np.isfinite(sums.total)).any():
+                return sums
+            self.give_up_tracing(_misleading(provider, params, _OTHER_ROWS))
+            return plain
         return provider.sums(params)
 
     def give_up_tracing(self, reason: str) -> None:
         if self.choice == "exact":
             raise DataError(
                 f"psi cannot be differentiated exactly because of {reason}. "
-                "Use derivative='auto' or 'numeric', or write it with NumPy and scipy.special."
+                "With derivative='auto' or 'numeric', it is differenced as it stands."
             )
         self.method, self.why_numeric = "numeric", reason
+
+    @property
+    def is_own(self) -> bool:
+        """Whether psi and its derivative are mest's own, so that any root found is sound."""
+        return self.provider.model._is_analytic and self.method != "numeric"
 
     @property
     def may_jump(self) -> bool:
@@ -164,12 +205,47 @@ class Equations:
             return point.differenced().jacobian
         return point.jacobian
 
-    def distrusts_derivative(self, point: Point) -> bool:
-        """Check an exact or analytic Jacobian; a wrong exact one gives way to differences."""
-        jacobian = point.jacobian
+    def distrusts_rows(self, point: Point) -> bool:
+        """Call psi plainly. If its traced rows were others, give way to differences."""
+        if point.is_confirmed or self.provider.model._is_analytic:
+            return False
+        point.jacobian  # noqa: B018  (the trace may be lost only now)
+        if self.method != "exact" and point.is_traced:
+            return True
+        if self.method == "exact" and point.confirm_trace():
+            point.is_confirmed = True
+            return False
+        self.refuse_unrepeatable(point)
+        if self.method == "exact":
+            self.give_up_tracing(_misleading(point.provider, point.params, _OTHER_ROWS))
+            return True
+        point.is_confirmed = True
+        return False
+
+    def refuse_unrepeatable(self, point: Point) -> None:
+        params = point.params
+        first, second = point.provider.on_some_rows(lambda p: (p.total(params), p.total(params)))
+        if (np.abs(first - second) > 1e-5 * point.spread + 1e-12 * np.abs(first)).any():
+            raise DataError(
+                "psi gives different values when it is called twice with the same parameters. It "
+                "may change an array from outside, which it should copy first, or draw random "
+                "numbers, which should be drawn once and passed in."
+            )
+
+    def distrusts_derivative(
+        self, point: Point, jacobian: Array | None = None, smoothed: Array | None = None
+    ) -> bool:
+        """Check an exact or analytic Jacobian; a wrong exact one gives way to differences.
+
+        It is the point's own, unless one is given whose rows `smoothed` are exempt.
+        """
+        jacobian = point.jacobian if jacobian is None else jacobian
+        if self.distrusts_rows(point):
+            return True
         if self.method == "numeric" or self.provider.model._is_analytic:
             return False
         wrong = disagreement(point.held_total, point.params, point.total, point.size, jacobian)
+        wrong = wrong if smoothed is None else wrong & ~smoothed
         if not wrong.any():
             return False
         if self.method == "analytic":
@@ -179,5 +255,23 @@ class Equations:
                 "weighted by row_weights: check its sign and that it is not a mean. To use another "
                 "matrix as the bread on purpose, pass it through derivative=."
             )
-        self.give_up_tracing("a traced derivative that finite differences did not confirm")
+        self.give_up_tracing(_misleading(point.provider, point.params, _OTHER_SLOPES))
         return True
+
+
+def _traces_plainly(provider: Provider, params: Array, allowed: Array) -> bool:
+    traced, plain = (Evaluation(provider.model, params, method) for method in ("exact", None))
+    # A share of the rows may be too few for psi, traced or not.
+    return traced.has_rows_of(plain, allowed) or not np.isfinite(plain.total).all()
+
+
+def _misleading(provider: Provider, params: Array, otherwise: str) -> str:
+    """Why a trace went through psi and yet came out wrong."""
+
+    def doubt(part: Provider) -> str | None:
+        try:
+            return trace(partial(psi_table, part.model), params.copy(), True).trace.likeliest_doubt
+        except Untraceable as reason:
+            return str(reason)
+
+    return provider.on_some_rows(doubt) or otherwise

@@ -16,17 +16,11 @@ from mest.data.columns import as_floats
 from mest.exceptions import ConvergenceError, DataError, MestError, check_option, listing, warn
 from mest.fitting.bread import differentiate
 from mest.fitting.equations import Derivative, Equations, Point
+from mest.fitting.failures import bound_error, labelled, nonfinite_error, singular_error
+from mest.fitting.gathering import gather
+from mest.fitting.limits import IGNORED, is_foreign, refuse_outside
 from mest.fitting.nonsmooth import is_root_across_jumps
-from mest.fitting.solving import (
-    DEFAULT_MAXITER,
-    DEFAULT_TOL,
-    Method,
-    labelled,
-    nonfinite_error,
-    singular_error,
-    solve,
-    usable_start,
-)
+from mest.fitting.solving import DEFAULT_MAXITER, DEFAULT_TOL, Method, solve, usable_start
 from mest.fitting.unit_terms import ModelTerms
 from mest.solvers.fallbacks import SCIPY_METHODS
 from mest.solvers.linear import invert, standard_deviations
@@ -132,15 +126,18 @@ def find_root(model: Model, start_params: Any, settings: Settings) -> tuple[Equa
     direct = model._direct_root(given, settings) if settings.method == "newton" else None
     if direct is not None:
         names = parameter_names(model, direct)
-        return Equations(model._provider(len(names)), names, settings.derivative), Outcome(
-            "converged", direct
-        )
+        equations = Equations(model._provider(len(names)), names, settings.derivative)
+        if equations.bounds is not None and (outside := equations.bounds.excludes(direct)).any():
+            raise bound_error(equations, direct, outside)
+        return equations, Outcome("converged", direct)
     suggested = None if given is not None else _suggested_start(model, names, settings)
     names = names or parameter_names(model, suggested if given is None else given)
     equations = Equations(model._provider(len(names)), names, settings.derivative)
     start = usable_start(equations, given, suggested)
     may_restart = given is None and suggested is None
     outcome = solve(equations, start, settings.method, settings.maxiter, settings.tol, may_restart)
+    for note in outcome.notes:
+        warn(note)
     return equations, outcome
 
 
@@ -194,6 +191,7 @@ def fit(model: Model, start_params: Any, settings: Settings) -> Estimate:
             labelled(equations, params),
         )
     estimate.iterations = outcome.iterations
+    estimate.notes += outcome.notes
     return estimate
 
 
@@ -202,6 +200,7 @@ def evaluate(model: Model, params: Any, settings: Settings) -> Estimate:
     names = parameter_names(model, values)
     with np.errstate(all="ignore"):
         equations = Equations(model._provider(len(names)), names, settings.derivative)
+        refuse_outside(equations.bounds, values, names, "params")
         estimate, distance = _estimate(equations, values, settings)
     if distance > _NEAR:
         estimate.converged = False
@@ -247,16 +246,7 @@ def _estimate(
     if inverse.singular:
         model._explain_singularity()
         raise singular_error(equations.names, inverse.undetermined)
-    meat, scores = provider.meat(params, point.sums)
-    components = Components(
-        -how.jacobian,
-        meat,
-        -inverse.matrix,
-        nobs=provider.nobs,
-        units=provider.unit_summary(),
-        terms=provider.unit_terms(ModelTerms(model, params, how)),
-        scores=scores,
-    )
+    components = gather(point, -how.jacobian, -inverse.matrix, ModelTerms(model, params, how))
     distance = _distance(components, point)
     if how.label == "smoothed" and distance > 0 and is_root_across_jumps(provider.rows(), params):
         distance = 0.0
@@ -270,5 +260,6 @@ def _estimate(
         equations.provider.model,
         notes=how.notes,
     )
+    estimate.notes += [IGNORED] * is_foreign(model, len(params))
     model._describe(estimate, provider)
     return estimate, distance

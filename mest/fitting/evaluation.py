@@ -13,6 +13,7 @@ from mest._products import pieces
 from mest._typing import Array
 from mest.data.rows import refuse_reordered
 from mest.derivatives.exact import summed_jacobian, trace
+from mest.derivatives.numeric import irregular
 from mest.derivatives.traced import RowScaled, Traced, value_of
 from mest.exceptions import DataError
 from mest.fitting.limits import bounds_of
@@ -117,6 +118,7 @@ class Evaluation:
         else:
             self._table = psi_table(model, params.copy())
         self.has_steps = self.traced is not None and self.traced.trace.has_steps
+        self.poles_passed = None if self.traced is None else self.traced.trace.poles_passed
         weights = model._multiplier
         if isinstance(self._table, RowScaled):
             scales = self._table.scales
@@ -149,6 +151,16 @@ class Evaluation:
         return as_jacobian(
             self._model.jacobian(self._params.copy()), self.total, self._params, "jacobian"
         )
+
+    def has_rows_of(self, other: Evaluation, allowed: Array) -> bool:
+        """Whether the rows differ by less than `allowed` in each equation's root sum of squares."""
+        mix = irregular(len(allowed)) / np.where(allowed > 0, allowed, 1e-100)
+        if isinstance(self._table, RowScaled):
+            gap = self._table.matrix.dot(mix) * self._table.scales - other.rows.dot(mix)
+        else:
+            gap = (self.rows - other.rows).dot(mix)
+        weights = self._model._square_multiplier
+        return bool(gap.dot(gap if weights is None else gap * weights) <= len(mix))
 
     def weighted_rows(self) -> Array:
         """The rows as they enter their units; a repeated row that is its own unit counts once."""

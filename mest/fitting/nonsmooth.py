@@ -12,7 +12,8 @@ from mest.derivatives import smoothed
 from mest.derivatives.numeric import FiniteDifferences, along_directions
 from mest.derivatives.smoothed import Jumps, Noise, Rows
 from mest.fitting.equations import Equations, Point
-from mest.solvers.fallbacks import Block, block_by_block, one_at_a_time
+from mest.solvers.blocks import Block
+from mest.solvers.fallbacks import block_by_block, one_at_a_time
 from mest.solvers.linear import invert
 from mest.solvers.newton import newton
 from mest.solvers.system import Outcome

@@ -27,6 +27,7 @@ BLOCK_SIZE = 2**17
 class Sums(Protocol):
     total: Array
     has_steps: bool
+    poles_passed: float | None
 
     @property
     def squares(self) -> Array: ...
@@ -43,17 +44,27 @@ class PartialSums:
     squares: Array
     jacobian: Any
     has_steps: bool
+    poles_passed: float | None = None
 
     @classmethod
     def of(cls, model: Model, params: Array, method: str | None) -> PartialSums:
         evaluation = Evaluation(model, params, method)
         jacobian = evaluation.jacobian if method else 0.0
-        return cls(evaluation.total, evaluation.squares, jacobian, evaluation.has_steps)
+        return cls(
+            evaluation.total,
+            evaluation.squares,
+            jacobian,
+            evaluation.has_steps,
+            evaluation.poles_passed,
+        )
 
     @classmethod
     def add(cls, parts: Iterable[PartialSums]) -> PartialSums:
-        total, squares, jacobian, steps = zip(*(vars(part).values() for part in parts))
-        return cls(np.sum(total, axis=0), np.sum(squares, axis=0), sum(jacobian), any(steps))
+        total, squares, jacobian, steps, poles = zip(*(vars(part).values() for part in parts))
+        passed = None if None in poles else sum(poles)
+        return cls(
+            np.sum(total, axis=0), np.sum(squares, axis=0), sum(jacobian), any(steps), passed
+        )
 
 
 class Provider:
@@ -140,6 +151,10 @@ class Provider:
         """Call `func` with a provider that holds rows: all of them, if one can."""
         return func(self)
 
+    def on_some_rows(self, func: Callable[[Provider], Any]) -> Any:
+        """Like `on_rows`, for a check that a share of many rows can make as well."""
+        return self.on_rows(func)
+
     def describe_nonfinite(self, params: Array, names: list[str]) -> str | None:
         return describe_nonfinite(self.model, params, names)
 
@@ -188,8 +203,15 @@ class BlockProvider(Provider):
         assert scores is not None
         return scores
 
+    @cached_property
+    def _spread_sample(self) -> Model:
+        return self.model._take(np.arange(0, self.model.nobs, len(self._cuts)))
+
+    def on_some_rows(self, func: Callable[[Provider], Any]) -> Any:
+        return func(Provider(self._spread_sample))
+
     def meat(self, params: Array, sums: Sums) -> tuple[Array, Array | None]:
-        check_rowwise(self.model._take(np.arange(0, self.model.nobs, len(self._cuts))), params)
+        check_rowwise(self._spread_sample, params)
         if self.model._units.codes is not None:
             return super().meat(params, sums)
         parts = (

@@ -29,6 +29,12 @@ class Bounds(NamedTuple):
     def gaps(self, params: Array) -> Array:
         return np.minimum(params - self.low, self.high - params)
 
+    @property
+    def scales(self) -> Array:
+        """How far inside its bounds a parameter starts when nothing else is known."""
+        gaps = self.gaps(self.from_free(np.zeros(len(self.low))))
+        return np.where(np.isfinite(gaps), gaps, 1.0)
+
     def take(self, which: Array) -> Bounds:
         return Bounds(self.low[which], self.high[which])
 

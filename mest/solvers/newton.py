@@ -48,11 +48,18 @@ def is_finite(point: Point) -> bool:
 
 
 def newton(
-    system: System, point: Point, maxiter: int, tol: float, drift: Array | None = None
+    system: System,
+    point: Point,
+    maxiter: int,
+    tol: float,
+    drift: Array | None = None,
+    *,
+    careful: bool = False,
 ) -> Outcome:
     """Iterate until the step is below `tol` standard errors, and take that last step too.
 
     `drift` is a direction in which an earlier attempt ran away: a root must not be flat along it.
+    A `careful` run looks for a pole within every step, which takes several evaluations each.
     """
     if not is_finite(point):
         return Outcome("stalled", point.params)
@@ -77,7 +84,10 @@ def newton(
         if length < 1e-4 and previous is not None and rate > 0.9 and yardstick.is_local(step, 1e-6):
             return stop(arrived, point.params + step, iteration)
         expects_secant = system.secant_rate > 0.1 or rate**2 < system.secant_rate
-        trial, share, blocked = _line_search(system, yardstick, step, length, not expects_secant)
+        expects_secant &= not careful
+        trial, share, blocked = _line_search(
+            system, yardstick, step, length, not expects_secant, careful
+        )
         if trial is None:
             at_noise = length < 1e-4 and yardstick.is_local(step, 1e-4)
             status = arrived if at_noise or yardstick.singular else "stalled"
@@ -101,7 +111,12 @@ def newton(
 
 
 def _line_search(
-    system: System, yardstick: Yardstick, step: Array, length: float, differentiate: bool
+    system: System,
+    yardstick: Yardstick,
+    step: Array,
+    length: float,
+    differentiate: bool,
+    careful: bool,
 ) -> tuple[Point | None, float, bool]:
     """Shorten a step until the next would be shorter, and say if psi's domain got in the way."""
     share, blocked = 1.0, False
@@ -109,7 +124,9 @@ def _line_search(
         trial = system.at(yardstick.point.params + share * step, differentiate and share == 1)
         remaining = yardstick.length(yardstick.step(trial.total))
         if remaining <= (1 - 1e-4 * share) * length:
-            return trial, share, blocked
+            if not (careful and system.crosses_pole(yardstick.point.params, trial.params)):
+                return trial, share, blocked
+            remaining = math.inf
         blocked = not math.isfinite(remaining)
         if remaining < 2 * length and share * length < 1e-6:
             break
@@ -144,8 +161,10 @@ def _secant_steps(
 
 
 def _is_flat_beyond(system: System, point: Point, drift: Array) -> bool:
-    """After a long, steady drift: do the equations stay at zero further on, as under separation?"""
+    """Do the equations stay at zero further along `drift`, as they do under separation?"""
     yardstick = Yardstick(point)
+    # Far beyond a true root the equations may flatten too, so go one standard error at most.
+    drift = drift / max(yardstick.length(drift), 1.0)
     beyond = system.at(point.params + drift, differentiate=False)
     back = yardstick.length(yardstick.step(beyond.total))
     # At a true root the step back is about as long as the drift; far more means a noisy Jacobian.

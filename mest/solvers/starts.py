@@ -27,14 +27,24 @@ def candidate_starts(k: int) -> Iterator[Array]:
         yield rng.normal(size=k) * rng.integers(2, size=k)
 
 
+def rescaled_starts(start: Array) -> Iterator[Array]:
+    """A user's start with one entry at a time on another scale, and the signs as they were."""
+    for factor in (0.2, 5.0, 0.02, 50.0):
+        for j in np.flatnonzero(start)[::-1][:6]:
+            yield np.where(np.arange(len(start)) == j, factor * start, start)
+
+
 def starts_near(values: Array, k: int) -> list[Array]:
     """A location, followed by scales."""
     return [np.append(np.nanmedian(values), np.full(k - 1, np.nanstd(values)))]
 
 
 def simplify(start: Array, usable: Callable[[Array], bool]) -> Array:
-    """Zero the entries that need not be anything else: zero suits a coefficient in any units."""
-    for j in np.flatnonzero(start):
+    """Zero the entries that need not be anything else: zero suits a coefficient in any units.
+
+    The first go last. An intercept alone puts every row on one side of any pole in a link.
+    """
+    for j in np.flatnonzero(start)[::-1]:
         simpler = start.copy()
         simpler[j] = 0.0
         if usable(simpler):

@@ -49,11 +49,11 @@ class System(Protocol):
 Status = Literal["converged", "singular", "stalled", "iterations", "runaway"]
 
 
-@dataclass
+@dataclass(eq=False)
 class Outcome:
     """Where a solver stopped and why. For a runaway, `drift` is the direction taken.
 
-    `point` is the evaluation at `params`, if one was made.
+    `point` is the evaluation at `params`, if one was made, and `notes` are warnings about a root.
     """
 
     status: Status
@@ -61,6 +61,7 @@ class Outcome:
     iterations: int = 0
     drift: Array | None = None
     point: Any = None
+    notes: tuple[str, ...] = ()
 
     @property
     def converged(self) -> bool:

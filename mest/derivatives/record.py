@@ -1,0 +1,74 @@
+"""What a traced evaluation meets on its way: steps, poles, and reasons to stop or to doubt it."""
+
+from __future__ import annotations
+
+from types import FrameType
+from typing import Any, NoReturn
+
+import pandas as pd
+
+from mest.derivatives.blame import blame, place_of_call
+from mest.derivatives.terms import Untraceable
+
+_WITH_ARRAYS = "it with arrays that are in the order of data, as in column.to_numpy()"
+# Where the stand-in can differ from an array, the likeliest first: the cause and a spelling.
+_DOUBTS = {
+    "labels": ("pandas matching rows by their labels", _WITH_ARRAYS),
+    "update": ("an update in place", "x = x - y or np.where, and change no array that is shared"),
+    "gaps": ("a pandas column with gaps, which its sums and means skip", "np.where to mask them"),
+}
+
+
+class Trace:
+    """One evaluation's record.
+
+    Attributes:
+        poles_passed: A count that changes when a denominator changes sign. None if nothing that
+            was met has a pole.
+        doubts: If they are asked for, the first place of each kind in `_DOUBTS`.
+    """
+
+    __slots__ = (
+        *("_index", "caller", "doubts", "has_steps", "k", "poles_passed", "spare_columns"),
+        "stopped_by",
+    )
+
+    def __init__(self, k: int, caller: FrameType | None, with_doubts: bool) -> None:
+        self.k, self.caller = k, caller
+        self.has_steps = False
+        self.poles_passed: float | None = None
+        self.stopped_by: str | None = None
+        self.spare_columns = 4 * k
+        self.doubts: dict[str, str] | None = {} if with_doubts else None
+        self._index: pd.Index | None = None
+
+    def stop(self, operation: str) -> NoReturn:
+        # Recorded as well as raised, because the code in between may catch the exception.
+        self.stopped_by = self.stopped_by or blame(operation, place_of_call(self.caller))
+        raise Untraceable(self.stopped_by)
+
+    def note_poles(self, count: float | None) -> None:
+        if count is not None:
+            self.poles_passed = (self.poles_passed or 0.0) + float(count)
+
+    def _doubt(self, kind: str) -> None:
+        if self.doubts is not None and kind not in self.doubts:
+            cause, spelling = _DOUBTS[kind]
+            if (place := place_of_call(self.caller)) is not None:
+                self.doubts[kind] = blame(cause, place, spelling)
+
+    def doubt_update(self) -> None:
+        self._doubt("update")
+
+    def doubt_labels(self, operands: tuple[Any, ...]) -> None:
+        for operand in operands:
+            if isinstance(operand, pd.Series | pd.DataFrame):
+                self._index = operand.index if self._index is None else self._index
+                if not operand.index.equals(self._index):
+                    self._doubt("labels")
+                if operand.isna().to_numpy().any():
+                    self._doubt("gaps")
+
+    @property
+    def likeliest_doubt(self) -> str | None:
+        return next((self.doubts[k] for k in _DOUBTS if self.doubts and k in self.doubts), None)
