@@ -10,7 +10,7 @@ import pandas as pd
 import patsy
 import pytest
 import statsmodels.api as sm
-from helpers import assert_same, simulated
+from helpers import Logistic, assert_same, simulated
 
 import mest
 from mest import GLM, DataError, MestWarning
@@ -234,6 +234,7 @@ FLAGS = pd.DataFrame(np.random.default_rng(0).random((100, 40)) < 0.5).add_prefi
         lambda: GLM.from_formula("y ~ C(g) * C(k)", DATA),
         lambda: GLM(FLAGS.y, np.ones((100, 5000))).fit(),
         lambda: mest.QuantReg(FLAGS.y, np.ones((100, 5000))).fit(),
+        lambda: Logistic(FLAGS.y, np.ones((100, 5000))).fit(),
         lambda: mest.IV(FLAGS.y, FLAGS.v0, np.ones((100, 5000))),
     ],
 )

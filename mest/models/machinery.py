@@ -12,6 +12,7 @@ from mest._typing import Array
 from mest.covariance.components import Components
 from mest.covariance.registry import check_unit_count
 from mest.covariance.result import Covariance
+from mest.data.design import refuse_wide
 from mest.exceptions import DataError, MestError, check_keywords
 from mest.fitting import estimate as estimating
 from mest.fitting.equations import Equations
@@ -168,6 +169,10 @@ class Machinery(Storage):
             {name: value for name, value in options.items() if name != "progress"}
         )
         self._check_has_weight()
+        if self.exog is not None and self.exog.shape[1] > self.nobs:
+            # Only a model with few parameters of its own can do with so wide a table.
+            names = cast("Model", self).param_names
+            refuse_wide(self.nobs, min(self.exog.shape[1], 0 if names is None else len(names)))
         check_unit_count(self._units.count, choice.estimator(configured))
         return infer(configured)
 

@@ -9,7 +9,6 @@ import pandas as pd
 
 from mest._products import weighted_cross
 from mest._typing import Array
-from mest.data.design import refuse_wide
 from mest.exceptions import DataError, check_keywords, check_option, listing
 from mest.fitting.estimate import Estimate
 from mest.models.base import EstimatingEquationModel
@@ -71,11 +70,6 @@ class Regression(EstimatingEquationModel):
             self._has_two_column_outcome and self.endog.shape[1:] == (2,)
         ):
             raise DataError(f"The outcome must be one column, not of shape {self.endog.shape}.")
-
-    def _check_has_weight(self) -> None:
-        super()._check_has_weight()
-        # Not in the constructor, which also sees each partition of a Dask DataFrame.
-        refuse_wide(*self.exog.shape)
 
     def predict(self, params: Array, exog: Array | None = None) -> Any:
         exog = self.exog if exog is None else exog
