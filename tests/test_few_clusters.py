@@ -1,18 +1,16 @@
 """Joint tests, and leverage corrections with the clusters' own dummies."""
 
-import json
 import pickle
-from pathlib import Path
 
 import numpy as np
 import pytest
 import statsmodels.api as sm
 from helpers import assert_same, dataset, function_model, simulated
+from small_samples import R
 
 import mest
 from mest import GLM, MestWarning
 
-R = json.loads((Path(__file__).parent / "reference" / "small_samples.json").read_text())
 DATA = simulated(200)
 TYPES = [("HC2", "CR2"), ("HC3", "CR3")]
 

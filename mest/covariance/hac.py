@@ -83,7 +83,10 @@ def hac(
     random = np.ptp(scores, axis=0) > 0
     recolour = np.eye(len(random))
     if prewhite:
-        scores, recolour = _prewhiten(scores * random)
+        whitened = np.empty((len(scores) - 1, len(random)))
+        for own in (stage.span for stage in components._stages):
+            whitened[:, own], recolour[own, own] = _prewhiten((scores * random)[:, own])
+        scores = whitened
     if bandwidth is None:
         weights, width = _fixed_weights(kernel, maxlags, len(scores)), f"{maxlags} lags"
     else:

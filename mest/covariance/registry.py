@@ -9,12 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from mest._typing import Array
 from mest.covariance import basic, cluster, corrections, hac
 from mest.covariance.components import Components
+from mest.covariance.definiteness import check_definite
 from mest.covariance.result import Covariance
-from mest.exceptions import DataError, check_keywords, check_option, warn
-from mest.solvers.linear import standard_deviations
+from mest.exceptions import DataError, check_keywords, check_option
 
 CovType = str | Callable[..., Any]
 
@@ -103,26 +102,3 @@ def from_function(
         )
     covariance = Covariance(matrix, f"user-written ({name})", ways=[])
     return check_definite(covariance, components, repair=False)
-
-
-def check_definite(covariance: Covariance, components: Components, repair: bool) -> Covariance:
-    """Report negative eigenvalues, and if asked set them to zero (Politis 2011)."""
-    own = np.sqrt(np.abs(np.diagonal(covariance.matrix)))
-    scales: Array = np.maximum(standard_deviations(components.sandwich()), 1e-3 * own)
-    scales = np.outer(*[np.where(scales > 0, scales, 1.0)] * 2)
-    values, vectors = np.linalg.eigh(covariance.matrix / scales)
-    if values[0] >= -1e-8 * max(values[-1], 1.0):
-        return covariance
-    note = (
-        "The covariance is not positive semi-definite (smallest scaled eigenvalue "
-        f"{values[0]:.3g}). "
-    )
-    if repair:
-        covariance.matrix = (vectors * np.maximum(values, 0)) @ vectors.T * scales
-        note += "Its negative eigenvalues were set to zero, which repair=False prevents. "
-    else:
-        note += "It was not repaired, and a negative variance gives a NaN standard error. "
-    note += "Some standard errors may be far too small."
-    covariance.notes.append(note)
-    warn(note)
-    return covariance

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from mest._products import weighted_cross
 from mest._typing import Array
 from mest.exceptions import MestError
 from mest.fitting.evaluation import Evaluation
@@ -56,7 +57,7 @@ def tag_moments(model: Model, params: Array, scales: Array, labels: Array) -> Ar
     present = row_presence(model, len(params))
     hashes = pd.util.hash_array(pd.util.hash_array(labels) + np.uint64(1))
     r, s = (hashes >> np.uint64(32)) / 2**32, (hashes & np.uint64(2**32 - 1)) / 2**32
-    roots = np.sqrt([np.ones(len(r)), r, s, r * r + s * s])
+    tags = np.array([np.ones(len(r)), r, s, r * r + s * s])
     whole = None if model.rowwise else _rows(model, params)
     for start in range(0, model.nobs, _PIECE_ROWS):
         cut = slice(start, start + _PIECE_ROWS)
@@ -67,9 +68,15 @@ def tag_moments(model: Model, params: Array, scales: Array, labels: Array) -> Ar
         if rows is None:
             return np.full_like(moments, np.nan)
         rows = rows * scales
-        lengths = np.linalg.norm(rows, axis=1) * (1.0 if present is None else present[cut])
-        rows /= np.where(lengths > 0, lengths, np.inf)[:, None]
-        for moment, root in zip(moments, roots[:, cut]):
-            tagged = rows * root[:, None]
-            moment += tagged.T @ tagged
+        lengths = np.einsum("ij,ij->i", rows, rows) * (1.0 if present is None else present[cut])
+        moments += _outer_sums(rows, tags[:, cut] / np.where(lengths > 1e-250, lengths, np.inf))
     return moments
+
+
+def _outer_sums(rows: Array, weights: Array) -> list[Array]:
+    if np.count_nonzero(rows) > 0.05 * rows.size:
+        return [weighted_cross(rows, each, rows) for each in weights]
+    from scipy.sparse import csr_matrix, diags
+
+    dummies = csr_matrix(rows)
+    return [(dummies.T @ (diags(each) @ dummies)).toarray() for each in weights]

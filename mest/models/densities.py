@@ -10,6 +10,7 @@ from scipy import special
 from mest._products import weighted_cross
 from mest._typing import Array
 from mest.derivatives.rules import normal_density
+from mest.models.regression import least_squares
 from mest.solvers.linear import invert
 
 # In rows: what the pooled density and the pooled spread are worth against a row's own neighbours.
@@ -46,6 +47,9 @@ def local_spreads(
     sizes, free = np.abs(residuals), weights * shares
     if not (free * sizes).any():
         return np.ones(len(sizes)), np.zeros(len(sizes))
+    constant = exog @ least_squares(exog, np.ones(len(exog)), weights)
+    if weights @ (constant - 1) ** 2 > 1e-6 * weights.sum():  # a spread needs an intercept
+        exog = np.column_stack([exog, np.ones(len(exog))])
     pooled = weighted_quantile(sizes, 0.5, free * (sizes > 0))
     spreads = np.full(len(sizes), pooled)
     # A row on the fit says nothing of the spread, but keeps a dummy of its own determined.

@@ -23,7 +23,8 @@ class Derived(EstimatingEquationModel):
         self._derive_multipliers()
 
     def _stage_rows(self, k: int) -> list[StageRows]:
-        return stage_rows(self._inner, k)
+        stages = stage_rows(self._inner, k)
+        return stages if len(stages) == 1 else [StageRows(slice(0, k), k)]
 
     def _describe(self, estimate: Estimate, provider: Any) -> None:
         self._inner._describe(estimate, provider)

@@ -62,9 +62,10 @@ class _WithEffects(Derived):
         return self.psi(params)
 
     def _stage_rows(self, k: int) -> list[StageRows]:
-        """The averages fit nothing, so they share the model's small-sample factor."""
-        *earlier, last = stage_rows(self._inner, len(self._centre))
-        return [*earlier, last._replace(span=slice(last.span.start, k))]
+        """The averages fit nothing, so they have the model's small-sample factor."""
+        own = len(self._centre)
+        averages = StageRows(slice(own, k), own, row_presence(self._inner, own), follows=True)
+        return [*stage_rows(self._inner, own), averages]
 
     def _anchored(self, params: Array) -> Any:
         inner = self._inner._anchored(params[: len(self._centre)])

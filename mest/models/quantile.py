@@ -309,9 +309,9 @@ class QuantReg(_QuantileEquations, Regression):
         return super()._rounding(params) + 1e-13 * terms[:, None]
 
     def _scores(self, params: Any) -> Any:
-        scores, at = value_of(super()._scores(params)) + 0.0, value_of(params)
-        on_fit = (np.abs(value_of(self._residuals(at))) <= self._rounding(at))[:, 0]
-        on_fit &= self.row_weights > 0
+        residuals, rounding = self._residuals(params), self._rounding(value_of(params))
+        scores = self.q - value_of(residuals <= rounding)
+        on_fit = (np.abs(value_of(residuals)) <= rounding)[:, 0] & (self.row_weights > 0)
         if on_fit.any():
             scores[on_fit, 0] = subgradient(
                 value_of(self.exog), scores[:, 0], self.row_weights, on_fit, self.q

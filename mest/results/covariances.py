@@ -11,17 +11,18 @@ import pandas as pd
 from mest._typing import Array
 from mest.covariance import basic, cluster, hac
 from mest.covariance.components import Components
+from mest.covariance.definiteness import check_definite
 from mest.covariance.estimability import assess
 from mest.covariance.registry import (
     DEPENDENT_UNITS,
     CovType,
-    check_definite,
     check_unit_count,
     find_estimator,
     from_function,
 )
 from mest.covariance.result import Covariance, Way
-from mest.data.columns import factorize, snapshot, to_pandas, warn_about_near_duplicates
+from mest.data.columns import factorize, snapshot, to_pandas
+from mest.data.labels import warn_about_near_duplicates
 from mest.data.times import time_order
 from mest.exceptions import DataError
 

@@ -74,10 +74,9 @@ def _length(distance: Array, covariance: Array) -> float:
 
 def _wald_statistic(results: Results, matrix: Array, distance: Array) -> float:
     """NaN if a row has no standard error."""
-    errors = results._errors_of(matrix, warns=False)
-    if np.isnan(errors).any():
+    if np.isnan(results._errors_of(matrix, warns=False)).any():
         return np.nan
-    covariance = withholding.masked(results, matrix @ results._cov @ matrix.T, errors)
+    covariance = withholding.covariance_of(results, matrix)
     available = withholding.testable_rank(results, matrix, covariance)
     if available < len(matrix):
         raise IdentificationError(

@@ -182,10 +182,10 @@ class EstimatingEquationResults(Plots):
         """The covariance matrix: of all estimates, of some columns, or of `r_matrix @ params`."""
         if r_matrix is not None:
             matrix = hypotheses.parse_constraints(r_matrix, self._names)[0]
-            return withholding.masked(self, matrix @ self._cov @ matrix.T, self._errors_of(matrix))
-        frame = pd.DataFrame(
-            withholding.masked(self, self._cov, self._bse), self._names, self._names
-        )
+            self._errors_of(matrix)  # to warn of any that are withheld
+            return withholding.covariance_of(self, matrix)
+        covariance = withholding.covariance_of(self, np.eye(len(self._names)))
+        frame = pd.DataFrame(covariance, self._names, self._names)
         chosen = slice(None) if column is None else position(self._names, column)
         return frame.iloc[chosen, chosen]
 

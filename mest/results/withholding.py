@@ -57,10 +57,12 @@ def errors_of(results: Results, contrasts: Array) -> tuple[Array, Array]:
     return np.sqrt(np.where(variances < 0, np.nan, variances)), lost
 
 
-def masked(results: Results, covariance: Array, errors: Array) -> Array:
-    """NaN for what has no error, but for a negative variance, which the user asked to see."""
-    is_negative = (covariance.diagonal() < 0) & _is_indefinite(results)
-    factors = np.where(np.isnan(errors) & ~is_negative, np.nan, errors != 0)
+def covariance_of(results: Results, contrasts: Array) -> Array:
+    """NaN for rows with no error, but for a negative variance, which the user asked to see."""
+    errors, lost = errors_of(results, results._fitted_contrasts(contrasts))
+    covariance = contrasts @ results._cov @ contrasts.T
+    is_shown = (covariance.diagonal() < 0) & ~lost
+    factors = np.where(np.isnan(errors) & ~is_shown, np.nan, errors != 0)
     return covariance * np.outer(factors, factors)
 
 
