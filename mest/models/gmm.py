@@ -46,6 +46,7 @@ class Projected(Derived):
     ) -> None:
         super().__init__(inner)
         self.param_names, self._is_continuous = inner.param_names, inner._is_continuous
+        self.param_bounds = inner.param_bounds
         self._weight, self._derivative = weight, derivative
 
     def _anchored(self, params: Array) -> Any:
