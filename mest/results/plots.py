@@ -69,7 +69,8 @@ class Plots:
             raise MestError("plot_psi needs the results of a fit, with their data.")
         (j,) = self._positions([name])
         if values is None:
-            values = self._params[j] + 5 * (self._bse[j] or 1.0) * np.linspace(-1, 1, 101)
+            error = self._bse[j] if self._bse[j] > 0 else 1.0
+            values = self._params[j] + 5 * error * np.linspace(-1, 1, 101)
         return plot_sum(self._estimate.solved, self._params, j, self._names[j], values, ax)
 
 

@@ -79,6 +79,8 @@ class EstimatingEquationResults(Plots):
         identity = np.eye(len(self._params))
         self._bse = self._errors_of(identity, warns=False)
         self._df = self._df_of(identity) if self.use_t else np.full(len(identity), np.inf)
+        if self._covariance.contrast_df is not None:
+            self._df[np.isnan(self._bse) & self.use_t] = np.nan
         self._remarks = withholding.review(self)
 
     def _fitted_contrasts(self, contrasts: Array) -> Array:
@@ -99,9 +101,10 @@ class EstimatingEquationResults(Plots):
             parts = [fitted[start : start + 64] for start in range(0, len(fitted), 64)]
             return np.concatenate([self._covariance.contrast_df(part) for part in parts])
         df = self._stage_df
-        if df.min() < 1:
+        if df.max() < 1:
             raise DataError("t inference needs more units than parameters. Use use_t=False.")
-        return stages.contrast_df(self.components._stages, df, self._fitted_contrasts(contrasts))
+        df = stages.contrast_df(self.components._stages, df, self._fitted_contrasts(contrasts))
+        return np.where(df < 1, np.nan, df)
 
     @property
     def _stage_df(self) -> Array:

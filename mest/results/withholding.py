@@ -156,8 +156,8 @@ def _far_from_benchmark(results: Results, contrasts: Array) -> list[str]:
     far = np.array(results._names)[distances > np.log(_FAR)]
     note = (
         f"Fay and Graubard's standard errors of {listing(far, 4)} are far from HC2's, by a factor "
-        f"of as much as {ratios[distances.argmax()]:.3g}. Their correction depends on how the "
-        "covariates are centred, and HC2 does not. Use cov_type='HC2' with use_t=True."
+        f"of as much as {ratios[distances.argmax()]:.3g}. Unlike HC2, their correction depends "
+        "on how the covariates are centred, and caps leverage. Use cov_type='HC2' with use_t=True."
     )
     warn(note)
     return [note]
