@@ -250,7 +250,9 @@ def test_levels_and_warnings_are_those_of_the_whole():
 def test_the_largest_partition_may_have_no_weight(name):
     data = DATA.assign(sw=DATA.sw * (DATA.index % 3 == 0), fw=DATA.fw * (DATA.index % 3 == 0))
     pieces = [data[data.sw == 0], data[data.sw > 0][::2], data[data.sw > 0][1::2]]
-    assert_same(*(MODELS[name](d).fit() for d in (split(pieces), data)))
+    results, expected = (MODELS[name](d).fit(cov_type="HC1") for d in (split(pieces), data))
+    assert_same(results, expected)
+    assert (results.nobs, results.n_units) == (expected.nobs, expected.n_units)
 
 
 def test_progress(capsys):
@@ -305,3 +307,9 @@ def test_sorted_data_do_not_hide_a_psi_that_looks_across_rows():
     data = dd.from_pandas(DATA[["z", "y"]].sort_values("z").reset_index(drop=True), npartitions=4)
     with pytest.raises(DataError, match="declared rowwise"):
         function_model(lambda p, d: (d.z - d.z.mean()) * d.y - p[0], data, 1).fit()
+
+
+def test_alike_halves_do_not_hide_a_psi_that_looks_across_rows():
+    pieces = [PANEL[i::4].assign(year=i % 2)[["y", "year"]] for i in range(4)]
+    with pytest.raises(DataError, match="declared rowwise"):
+        function_model(lambda p, d: d.y + d.year - d.year.min() - p[0], split(pieces), 1).fit()

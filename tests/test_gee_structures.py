@@ -295,4 +295,5 @@ def test_rows_without_trials_say_nothing(name):
     data = SHUFFLED.assign(c=SHUFFLED.c * (SHUFFLED.g > 9), fw=SHUFFLED.fw * (SHUFFLED.g > 9))
     results, expected = fit(data), fit(data[data.c + data.fw > 0])
     assert_same(results, expected)
+    assert (results.nobs, results.n_units) == (expected.nobs, expected.n_units)
     assert results.scale == pytest.approx(expected.scale)

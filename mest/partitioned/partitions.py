@@ -116,16 +116,34 @@ class Partitions:
         result = self.on_largest(prepared)
         return self.on_slices(prepared) if result is None and len(self.frames()) > 1 else result
 
-    def on_slices(self, func: Callable[[Any], Any], most: int | None = None) -> Any:
-        """`func` on one worker, of a thin slice of each of some partitions spread over the data."""
+    def _slices(self, most: int | None) -> list[Any]:
+        """A thin slice of each of some partitions spread over the data."""
         frames = self.frames()
         chosen = {
             self._largest,
             *np.linspace(0, len(frames) - 1, most or len(frames)).round().astype(int),
         }
         step = max(self.census.rows * len(chosen) // len(frames) // _SAMPLE_ROWS, 1)
-        slices = [task(lambda frame: frame.iloc[::step].copy(), frames[i]) for i in sorted(chosen)]
-        return run([task(partial(_apply, self._build, func), task(pd.concat, slices))])[0]
+        return [task(lambda frame: frame.iloc[::step].copy(), frames[i]) for i in sorted(chosen)]
+
+    def on_slices(self, func: Callable[[Any], Any], most: int | None = None) -> Any:
+        """`func` on one worker, of the slices together."""
+        return run([task(partial(_apply, self._build, func), task(pd.concat, self._slices(most)))])[
+            0
+        ]
+
+    def together_and_apart(
+        self, together: Callable[[Any], Any], apart: Callable[[Any], Any], most: int
+    ) -> tuple[Any, list[Any]]:
+        """One function of the slices together, and another of each that has any rows."""
+        slices = self._slices(most)
+        whole, *parts = run(
+            [
+                task(partial(_apply, self._build, together), task(pd.concat, slices)),
+                *(task(partial(_apply, self._build, apart), part) for part in slices),
+            ]
+        )
+        return whole, [part for part in parts if part is not None]
 
     def provider(self, model: Any) -> DaskProvider:
         return DaskProvider(model)

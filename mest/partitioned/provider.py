@@ -10,6 +10,7 @@ import numpy as np
 
 from mest._typing import Array
 from mest.covariance.components import NoTerms, UnitSummary, UnitTerms
+from mest.exceptions import DataError
 from mest.fitting.gathering import row_counts
 from mest.fitting.probing import constant_equations
 from mest.fitting.providers import PartialSums, Provider, Sums, check_rowwise, describe_nonfinite
@@ -54,6 +55,11 @@ def _prepared(
 def _sums(model: Any, params: Array, method: str | None) -> PartialSums:
     sums = model._provider(len(params)).sums(params, method)
     return PartialSums(sums.total, sums.squares, sums.jacobian if method else 0.0, sums.has_steps)
+
+
+def _checked_sums(model: Any, params: Array) -> PartialSums:
+    check_rowwise(model, params)
+    return _sums(model, params, None)
 
 
 def _meat(model: Any, params: Array) -> tuple[Array, Array]:
@@ -110,9 +116,25 @@ class DaskProvider(Provider):
     def sums(self, params: Array, method: str | None = None) -> Sums:
         return PartialSums.add(self._map(partial(_sums, params=params, method=method)))
 
+    def _check_rowwise(self, params: Array) -> None:
+        """Halves of the rows can share a minimum or a mean that the partitions do not."""
+        whole, parts = self._partitions.together_and_apart(
+            self.prepare(partial(_checked_sums, params=params)),
+            self.prepare(partial(_sums, params=params, method=None)),
+            most=4,
+        )
+        if whole is None:
+            return
+        difference = np.abs(sum(part.total for part in parts) - whole.total)
+        if (difference > 1e-6 * np.sqrt(whole.squares)).any():
+            raise DataError(
+                "The model is declared rowwise, but psi on a partition changes with the rows of "
+                "the others. Put any mean, minimum or lag in a column first."
+            )
+
     def meat(self, params: Array, sums: Sums) -> tuple[Array, Array | None]:
         if not self.model._is_analytic:
-            self._partitions.on_slices(self.prepare(partial(check_rowwise, params=params)), most=4)
+            self._check_rowwise(params)
         if self.model._units.codes is None:
             meats, counts = zip(*self._map(partial(_meat, params=params)))
             self.tally = np.column_stack([np.sum(counts, axis=0)] * 2)
