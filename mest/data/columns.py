@@ -12,7 +12,6 @@ import numpy as np
 import pandas as pd
 
 from mest._typing import Array
-from mest.data.labels import warn_about_near_duplicates as warn_about_near_duplicates
 from mest.exceptions import DataError, did_you_mean, listing
 
 _NUMBER_TYPES = (numbers.Real, decimal.Decimal, np.bool_)
