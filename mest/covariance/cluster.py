@@ -52,24 +52,23 @@ def subsets(n_ways: int) -> list[tuple[int, ...]]:
 
 def combine_ways(
     components: Components,
-    meats: Mapping[tuple[int, ...], tuple[Array, Array | int]],
+    meats: Mapping[tuple[int, ...], tuple[Array, Array]],
     use_correction: bool,
-    labels: Sequence[Array | str | None] = (),
+    labels: Sequence[Array | str | None],
 ) -> Covariance:
     """Inclusion and exclusion, from the meat of each set of ways and its numbers of clusters.
 
     Those are the numbers in the whole fit and then in each stage. `labels` are as in `Way`.
     """
     stages = components._stages
-    counts = {ways: np.broadcast_to(count, 1 + len(stages)) for ways, (_, count) in meats.items()}
-    single = np.array([count for ways, count in counts.items() if len(ways) == 1])
+    single = np.array([count for ways, (_, count) in meats.items() if len(ways) == 1])
     sizes = single[:, 0].astype(int).tolist()
     if min(sizes) < 2:
         raise DataError("groups has a single cluster, but a sandwich needs at least two.")
     total = np.zeros_like(components.meat)
-    for ways, (meat, _) in meats.items():
+    for ways, (meat, counts) in meats.items():
         if use_correction:
-            meat = inflated(meat, stages, cluster_factors(stages, counts[ways][1:]))
+            meat = inflated(meat, stages, cluster_factors(stages, counts[1:]))
         total += (-1) ** (len(ways) + 1) * meat
     description = f"cluster ({' x '.join(f'{size:,}' for size in sizes)} clusters)"
     notes = []

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 import numpy as np
 
@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from mest.fitting.equations import Point
     from mest.fitting.providers import Provider
     from mest.models.base import EstimatingEquationModel as Model
+    from mest.partitioned.provider import DaskProvider
 
 
 class StageRows(NamedTuple):
@@ -108,7 +109,7 @@ def components_of(
         if len(declared) > 1:
             whole = _tally(provider.model, _union([stage.rows for stage in declared]))
     else:
-        counts = getattr(provider, "tally", [[provider.nobs, units.n_units]] * (1 + len(declared)))
+        counts = cast("DaskProvider", provider).tally
         tallies = [(int(nobs), int(n_units), None) for nobs, n_units in counts]
         whole = tallies.pop(0)
     spent = [stage.n_params for stage in declared]
