@@ -416,3 +416,13 @@ def test_a_spline_of_a_generated_regressor():
         for fit in (second, cubic)
     )
     assert_same(ours, expected, 1e-6)
+
+
+def test_a_saved_stack_builds_new_designs():
+    first = smf.ols("d ~ iv", DATA).fit()
+    data = DATA.assign(resid=first.resid, flag=DATA.b == 1)
+    second = smf.ols("y ~ d + f * I(resid**2) + C(t) + flag + bs(w, df=4)", data).fit()
+    models = {"first": first, "m": depends(second, columns={"resid": residual})}
+    results = stack(models, data).fit()
+    loaded = pickle.loads(pickle.dumps(results))
+    assert_same(loaded.model.fit(1.01 * results.params, derivative="numeric"), results, 1e-6)

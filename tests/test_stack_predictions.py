@@ -168,6 +168,41 @@ def test_a_control_function_keeps_each_rows_residual(kind):
     assert "keeps its residual 'r'" in str(results.summary())
 
 
+def test_other_columns_beside_a_control_function():
+    first = smf.ols("d ~ iv", DATA).fit()
+    data = DATA.assign(r=first.resid, square=first.resid**2, product=first.resid * DATA.d)
+    columns = {
+        "r": lambda m, d: d.d - m["first"].predict(),
+        "square": lambda m, d: (d.d - m["first"].predict()) ** 2,
+        "product": lambda m, d: (d.d - m["first"].predict()) * d.d,
+    }
+    fit = smf.ols("y ~ d + r + square + product", data).fit()
+    models = {"first": first, "m": depends(fit, columns=columns)}
+    with pytest.raises(DataError, match="set 'product' in predict too"):
+        mean_of(lambda m, d: m["m"].predict(d=1), models)
+    results = mean_of(lambda m, d: m["m"].predict(d=1, product=columns["r"](m, d)), models)
+    expected = fit.predict(data.assign(d=1, product=data.r)).mean()
+    assert results.params["mean"] == pytest.approx(expected)
+
+
+def test_an_offset_that_overrides_miss_is_reported():
+    initial = smf.ols("y ~ z + x", DATA).fit()
+    fit = smf.glm("y ~ z", DATA, offset=initial.predict(), var_weights=DATA.p).fit()
+
+    def estimate(offset):
+        linked = fit if offset is None else depends(fit, offset=offset)
+        return mean_of(effect, {"initial": initial, "m": linked}).params["mean"]
+
+    expected = initial.params["z"] + fit.params["z"]
+    assert estimate(lambda m, d: m["initial"].predict(d)) == pytest.approx(expected)
+    with pytest.raises(DataError, match="prediction of model 'initial'"):
+        estimate(None)
+    with pytest.raises(DataError, match="a table of its own"):
+        estimate(lambda m, d: m["initial"].predict(DATA))
+    with pytest.warns(MestWarning, match="rows from elsewhere"):
+        estimate(lambda m, d: initial.model.exog @ m["initial"].params)
+
+
 def test_an_override_that_is_never_read_warns():
     data = DATA.assign(zx=Z * DATA.x, p_hat=E.predict())
     for fit in (

@@ -15,6 +15,7 @@ from mest._typing import Array
 from mest.exceptions import DataError, listing
 from mest.models.gaps import compared_gaps
 from mest.stacking.alignment import differs, matching_columns, numeric_columns
+from mest.stacking.counterfactuals import refuse_undeclared_offset, unreached
 from mest.stacking.prediction import Prediction
 from mest.stacking.probing import Recording, record_input
 from mest.stacking.ties import ties_units
@@ -85,9 +86,15 @@ class Review:
 
     def _of_function(self, who: str, recording: Recording, own: Any) -> None:
         for call in recording.calls:
-            prediction = Prediction(recording.models[call.name], "mean", call.table, call.keywords)
+            view = recording.models[call.name]
+            prediction = Prediction(view, "mean", call.table, call.keywords)
             self.warnings += prediction.doubts(is_verified=own is not None)
             self.notes += prediction.notes()
+            if overrides := prediction.overrides:
+                if prediction.takes("offset"):
+                    refuse_undeclared_offset(view, self.models, overrides)
+                roles = [r for r in prediction.moving if r not in map(repr, overrides)]
+                self.warnings += unreached(view, roles, overrides, self.codes)
         for name, (view, role) in self._copies.items():
             is_own = own is not None and (view, role) == own
             if not is_own and recording.is_changed_by({name: recording.data[name] * 1.001}):

@@ -15,7 +15,9 @@ from mest.data.design import looks_across_rows
 from mest.data.tables import clean_frame
 from mest.derivatives.traced import Traced, note_steps, value_of
 from mest.exceptions import DataError, listing
-from mest.stacking.recipes import ColumnDesign
+from mest.stacking.alignment import differs
+from mest.stacking.named_design import NamedDesign
+from mest.stacking.recipes import ColumnDesign, EngineDesign
 
 _CACHE_BYTES = 2**31
 
@@ -32,10 +34,34 @@ class Designs:
     def looks_across_rows(self) -> bool:
         if isinstance(self.recipe, ColumnDesign):
             return False
+        if isinstance(self.recipe, EngineDesign) and self.recipe.has_only(self.frame.columns):
+            return False
         if self._positions is None:
-            return looks_across_rows(self.recipe, self.frame, self._build({}))
+            return looks_across_rows(self._builder, self.frame, self._build({}))
         rows = self.frame.iloc[self._positions]
-        return looks_across_rows(self.recipe, rows, self.recipe.matrix(rows))
+        return looks_across_rows(self._builder, rows, self._builder.matrix(rows))
+
+    @property
+    def _builder(self) -> Any:
+        """The recipe, or for a statsmodels formula that was saved, one that gives the same."""
+        if isinstance(self.recipe, EngineDesign) and self.recipe.was_saved:
+            self.recipe = self._from_names() or self.recipe
+        return self.recipe
+
+    def _from_names(self) -> NamedDesign | None:
+        # The design as fitted was built without settings, or from the values it is linear about.
+        keys = [_key({}), *(_key(self._bases(names)) for _, names in self._linear)]  # type: ignore[misc]
+        known = next((self._built[key] for key in keys if key in self._built), None)
+        rows = slice(None) if self._positions is None else self._positions
+        try:
+            recipe = NamedDesign(self.recipe._columns, self.frame.iloc[rows])
+            rebuilt = recipe.matrix(self.frame.iloc[rows])
+        except DataError:
+            return None
+        return None if known is None or differs(rebuilt, known[rows]).any() else recipe
+
+    def _bases(self, names: tuple[Any, ...]) -> dict[Any, Array]:
+        return {name: np.nan_to_num(as_floats(self.frame[name], str(name))) for name in names}
 
     @cached_property
     def _tables(self) -> dict[Hashable, Designs]:
@@ -52,14 +78,14 @@ class Designs:
         if key not in self._tables:
             if len(self._tables) > 50:
                 self._tables.popitem()
-            self._tables[key] = Designs(self.recipe, clean_frame(used), None)
+            self._tables[key] = Designs(self._builder, clean_frame(used), None)
         return self._tables[key]
 
     def _build(self, settings: dict[Any, Any], keep: bool = True) -> Array:
         key = _key(settings)
         if key in self._built:
             return self._built[key]
-        matrix = self.recipe.matrix(with_settings(self.frame, settings))
+        matrix = self._builder.matrix(with_settings(self.frame, settings))
         if keep:
             if len(self._built) * matrix.nbytes > _CACHE_BYTES or len(self._built) > 500:
                 self._built.popitem()
@@ -80,7 +106,7 @@ class Designs:
                 isinstance(values, Traced | np.floating)
                 or getattr(values, "dtype", None) == np.float64
             )
-            if is_computed and holds_numbers(column) and not _are_levels(values, column):
+            if is_computed and holds_numbers(column):
                 varying[name] = values + np.zeros(len(column))
             else:
                 fixed[name] = values
@@ -120,7 +146,7 @@ class Designs:
         key = (_key(fixed), names)
         if key not in self._linear:
             self._linear[key] = None
-            bases = {name: np.nan_to_num(as_floats(self.frame[name], str(name))) for name in names}
+            bases = self._bases(names)
             steps = {name: np.abs(base).mean() or 1.0 for name, base in bases.items()}
             shifts = {
                 name: step * np.random.default_rng(j).normal(0, 3, len(self.frame))
@@ -153,11 +179,6 @@ class Designs:
             low, high = np.maximum(low, np.nanmin(x)), np.minimum(high, np.nanmax(x))
         change = self._build(at | {name: high}) - self._build(at | {name: low})
         return change / (high - low)[:, None]
-
-
-def _are_levels(values: Any, column: pd.Series) -> bool:
-    """Whether plain floats stand for the whole numbers or flags that `column` holds."""
-    return not isinstance(values, Traced) and column.dtype.kind in "biu" and not np.any(values % 1)
 
 
 def with_settings(frame: pd.DataFrame, settings: Mapping[Any, Any]) -> pd.DataFrame:

@@ -116,19 +116,10 @@ def _in_function(view: ModelView, codes: Array | None) -> bool | None:
 def _from_outside(
     recording: Recording, weights: Array, codes: Array | None, rows: Array
 ) -> bool | None:
-    """Whether it takes the stack's weights from elsewhere than `data`, as a global variable.
-
-    With the units in another order, whatever comes from elsewhere stays behind. None if it
-    takes something else from there.
-    """
-    n = len(weights)
-    keys = np.random.default_rng(0).permutation(n)
-    order = np.argsort(keys if codes is None else keys[codes], kind="stable")
-    data = recording.data.take(order)
-    data.index = recording.data.index
-    result = recording.replay(data, lambda _, values: values[order])
-    if result is None or not recording.is_aligned:
+    """Whether it takes the stack's weights from outside `data`; None if it takes other rows."""
+    if (reordered := recording.reordered(codes)) is None:
         return None
+    order, result = reordered
     used = np.isin(order, rows) & np.isfinite(result)
     before = recording.result[order]
     with np.errstate(all="ignore"):

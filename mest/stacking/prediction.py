@@ -64,10 +64,10 @@ class Prediction:
         accepted = _keywords(type(self._model))  # type: ignore[arg-type]
         self._has_link = "which" in accepted
         self._seconds = {role: designs for role, designs in member.arrays if role in accepted}
-        table = option("exog") if table is None else table
+        table = option("exog", option("data")) if table is None else table
         roles = [role for role in (*_NEUTRAL, *self._seconds) if role in accepted]
         self._given = {role: v for role in roles if (v := option(role)) is not None}
-        self._table, self._overrides = table, keywords
+        self._table, self.overrides = table, keywords
         if table is not None and keywords:
             raise DataError(
                 f"it was given a table and also {listing(keywords)}. Set columns with "
@@ -80,7 +80,7 @@ class Prediction:
             raise DataError(member.refusal)
         self._model._check_can_predict()
         if self._table is None:
-            return self._on_stack_rows(self._overrides)
+            return self._on_stack_rows(self.overrides)
         if self._is_design():
             values = self._on_design()
         else:
@@ -107,15 +107,15 @@ class Prediction:
         return [name for name in self._member.generated if self._reads(name)]
 
     @property
-    def _moving(self) -> list[str]:
+    def moving(self) -> list[str]:
         """The functions that overrides reach."""
         member = self._member
         if member.kept is None:
             return []
         roles = [repr(name) for name in self._generated if name not in member.kept]
-        return roles + ["offset"] * ("offset" in member.functions and self._takes("offset"))
+        return roles + ["offset"] * ("offset" in member.functions and self.takes("offset"))
 
-    def _takes(self, role: str) -> bool:
+    def takes(self, role: str) -> bool:
         """Whether the fit's own offset or exposure is used. On a table it must be asked for."""
         if role in self._given:
             return False
@@ -143,13 +143,13 @@ class Prediction:
         if designs is None or not member.predicts_new_rows or designs.looks_across_rows:
             return self._as_fitted(overrides)
         self._check_overrides(overrides, designs)
-        world = self._earlier.under(overrides) if self._moving else self._earlier
+        world = self._earlier.under(overrides) if self.moving else self._earlier
         settings = self._earlier.settings | overrides
 
         def value(role: str, name: str | None = None) -> Any:
             is_given = self._table is not None and name in self._table.columns
             source = self._earlier if is_given else world
-            return self._view._input(role, source if role in self._moving else None)
+            return self._view._input(role, source if role in self.moving else None)
 
         generated = {n: value(repr(n), n) for n in self._generated if n not in settings}
 
@@ -159,10 +159,10 @@ class Prediction:
 
         arrays = {role: matrix(d) for role, d in self._seconds.items() if role not in self._given}
         for role, shift in member.shifts.items():
-            if self._takes(role):
+            if self.takes(role):
                 numbers = {n: _as_numbers(v) for n, v in settings.items() if shift.reads(n)}
                 arrays[role] = shift.under(numbers, generated)
-        if "offset" in member.functions and self._takes("offset"):
+        if "offset" in member.functions and self.takes("offset"):
             arrays["offset"] = value("offset")
         return self._compute(matrix(designs), arrays)
 
@@ -198,10 +198,10 @@ class Prediction:
         opaque = [
             role
             for role, shift in member.shifts.items()
-            if shift.is_opaque and role not in member.functions and self._takes(role)
+            if shift.is_opaque and role not in member.functions and self.takes(role)
         ]
         for name in self._earlier.settings | overrides:
-            is_lost = name in self._overrides and not (self._reads(name) or self._moving)
+            is_lost = name in self.overrides and not (self._reads(name) or self.moving)
             for role, second in self._seconds.items():
                 if role not in self._given and not second.recipe.is_complete:
                     raise DataError(
@@ -231,7 +231,7 @@ class Prediction:
             for name in self._member.designs.variables:
                 if name not in self._member.generated and name not in self._earlier.settings:
                     get_column(table, name)
-        is_open = self._member.designs is None or self._moving
+        is_open = self._member.designs is None or self.moving
         shared = table.columns.drop_duplicates(keep=False).intersection(
             self._frame.columns.drop_duplicates(keep=False)
         )
@@ -266,7 +266,7 @@ class Prediction:
                 np.asarray(values)  # ends a trace, after which the table has the column
         generated = {
             name: self._view._input(
-                repr(name), self._earlier if repr(name) in self._moving else None
+                repr(name), self._earlier if repr(name) in self.moving else None
             )[rows]
             for name in self._generated
             if name in table.columns and (rows >= 0).all() and self._holds_generated(name, rows)
@@ -274,7 +274,7 @@ class Prediction:
         arrays = {
             role: generated[column] if column in generated else as_floats(table[column], role)
             for role, column in member.model._keyword_columns
-            if role in member.shifts and self._takes(role)
+            if role in member.shifts and self.takes(role)
         }
         in_design = {name: v for name, v in generated.items() if designs.recipe.reads(name)}
         return self._compute(designs.on(table).matrix(in_design), arrays | self._constants())
@@ -334,10 +334,10 @@ class Prediction:
         """Warnings. A function that reproduces a fit's input means by a table what the fit did."""
         member = self._member
         who = f"Model {member.name!r}"
-        for name, values in self._overrides.items():
-            if self._reads(name) or any(self._moves(r, {name: values}) for r in self._moving):
+        for name, values in self.overrides.items():
+            if self._reads(name) or any(self._moves(r, {name: values}) for r in self.moving):
                 continue
-            if not self._moving or np.any(np.asarray(values) != np.asarray(self._frame[name])):
+            if not self.moving or np.any(np.asarray(values) != np.asarray(self._frame[name])):
                 yield (
                     f"{who} never reads {name!r}, so setting it changes nothing. If its terms were "
                     "worked out from that column beforehand, write them in the formula."
@@ -345,7 +345,7 @@ class Prediction:
         if self._table is None or is_verified:
             return
         for role in member.shifts:
-            if role not in self._given and not self._takes(role):
+            if role not in self._given and not self.takes(role):
                 yield (
                     f"{who} has an {role}, which predict(data) leaves out, as the fit's own does. "
                     f"Pass {role}=, or call predict() without a table to keep the fit's."
@@ -358,7 +358,7 @@ class Prediction:
             changes = self._changes()
             for name in self._generated:
                 is_stale = name in self._table.columns and name not in changes
-                if is_stale and repr(name) in self._moving and self._moves(repr(name), changes):
+                if is_stale and repr(name) in self.moving and self._moves(repr(name), changes):
                     yield (
                         f"{who} was given a table whose {name!r} does not allow for its other "
                         f"{listing(changes)}. Pass those to predict as keywords instead."
@@ -367,12 +367,12 @@ class Prediction:
     def notes(self) -> Iterator[str]:
         """What became of the generated columns, which a reader could not tell otherwise."""
         who = f"When model {self._member.name!r} predicts under overrides"
-        for name in self._generated if self._overrides else ():
-            if name in self._overrides:
+        for name in self._generated if self.overrides else ():
+            if name in self.overrides:
                 continue
-            if repr(name) not in self._moving:
+            if repr(name) not in self.moving:
                 yield f"{who}, each row keeps its residual {name!r}."
-            elif self._moves(repr(name), self._overrides):
+            elif self._moves(repr(name), self.overrides):
                 yield f"{who}, {name!r} is worked out again under them."
 
 

@@ -116,6 +116,15 @@ class Recording:
             return None
         return result if result.shape == self.result.shape else None
 
+    def reordered(self, codes: Array | None) -> tuple[Array, Array] | None:
+        """A new order of the units, and the result in it. Arrays from outside stay behind."""
+        keys = np.random.default_rng(0).permutation(len(self.data))
+        order = np.argsort(keys if codes is None else keys[codes], kind="stable")
+        data = self.data.take(order)
+        data.index = self.data.index
+        result = self.replay(data, lambda _, values: values[order]) if self.is_aligned else None
+        return None if result is None else (order, result)
+
     def with_columns(self, columns: Mapping[Any, Array]) -> pd.DataFrame:
         data = self.data.copy(deep=False)
         for name, values in columns.items():
@@ -153,6 +162,10 @@ def _power(logs: Array, ratios: Array) -> float:
     return np.nan
 
 
-def record_input(view: ModelView, role: str) -> Recording:
+def record_input(view: ModelView, role: str, models: Models | None = None) -> Recording:
+    """One of a member's functions, as the data are or under the settings of `models`."""
     func = view._member.functions[role]
-    return Recording(lambda models, data: view._as_input(role, func(models, data)), view._earlier)
+    return Recording(
+        lambda models, data: view._as_input(role, func(models, data)),
+        view._earlier if models is None else models,
+    )

@@ -124,7 +124,12 @@ class Reach:
             raise DataError(self._lost[0])
         if self._generated:
             self._refuse_private_copies()
-            member.kept = tuple(name for name in self._generated if self._is_control(name))
+            controls = [v for name, v in self._generated.items() if self._is_control(name)]
+            member.kept = tuple(
+                name
+                for name, values in self._generated.items()
+                if any(values is control or is_function_of(values, control) for control in controls)
+            )
 
     def _arrays(self) -> Iterator[tuple[str, Array, list[Any]]]:
         model = self._model

@@ -47,13 +47,25 @@ class EngineDesign:
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_spec": None, "_context": None}
 
+    @property
+    def was_saved(self) -> bool:
+        return self._spec is None
+
+    def has_only(self, columns: pd.Index) -> bool:
+        """Whether each factor is just one of these columns, as numbers or as levels."""
+        names = (re.sub(r"^C\((\w+)\)$", r"\1", code) for code in self._text.split("\n"))
+        return all(name in columns or name in ("", "1") for name in names)
+
     def reads(self, name: Any) -> bool:
         return mentions(self._text, name)
 
     def matrix(self, frame: pd.DataFrame) -> Array:
         """The design on every row of `frame`, with NaN where a value is missing."""
-        if self._spec is None:
-            raise MestError("A loaded stack cannot build new designs from a statsmodels formula.")
+        if self.was_saved:
+            raise MestError(
+                "A loaded stack cannot build new designs from a statsmodels formula that has "
+                "functions or contrasts of your own. Build the stack again."
+            )
         used = clean_frame(
             frame.loc[:, [str(name) in self._text for name in frame.columns]]
         ).reset_index(drop=True)

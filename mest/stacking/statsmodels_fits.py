@@ -48,8 +48,8 @@ def from_statsmodels(name: str, fit: Any, namespace: Any) -> Fitted:
 
 def _is_subclass(model: Any, method: str | None = None) -> bool:
     """Whether the model's class, or with `method` that method, is not statsmodels' own."""
-    owner = next(c for c in (*type(model).__mro__, None) if not (method and c) or method in vars(c))
-    return owner is not None and not owner.__module__.startswith("statsmodels.")
+    owners = [cls for cls in type(model).__mro__ if method is None or method in vars(cls)]
+    return bool(owners) and not owners[0].__module__.startswith("statsmodels.")
 
 
 def _has_other_scores(fit: Any, adapted: EstimatingEquationModel) -> bool:
