@@ -425,4 +425,4 @@ def test_a_saved_stack_builds_new_designs():
     models = {"first": first, "m": depends(second, columns={"resid": residual})}
     results = stack(models, data).fit()
     loaded = pickle.loads(pickle.dumps(results))
-    assert_same(loaded.model.fit(1.01 * results.params, derivative="numeric"), results, 1e-6)
+    assert_same(loaded.model.fit(1.01 * results.params), results, 1e-6)

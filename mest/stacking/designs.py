@@ -28,7 +28,7 @@ class Designs:
     def __init__(self, recipe: Any, frame: pd.DataFrame, positions: Array | None) -> None:
         self.recipe, self.frame, self._positions = recipe, frame, positions
         self._built: dict[Hashable, Array] = {}
-        self._linear: dict[Hashable, dict[Any, tuple[Array, Array]] | None] = {}
+        self._linear: dict[tuple[Hashable, Any], dict[Any, tuple[Array, Array]] | None] = {}
 
     @cached_property
     def looks_across_rows(self) -> bool:
@@ -50,7 +50,7 @@ class Designs:
 
     def _from_names(self) -> NamedDesign | None:
         # The design as fitted was built without settings, or from the values it is linear about.
-        keys = [_key({}), *(_key(self._bases(names)) for _, names in self._linear)]  # type: ignore[misc]
+        keys = [_key({}), *(_key(self._bases(key[1])) for key in self._linear)]
         known = next((self._built[key] for key in keys if key in self._built), None)
         rows = slice(None) if self._positions is None else self._positions
         try:

@@ -47,8 +47,10 @@ class NamedDesign:
 
         def column(code: str, pick: str | None) -> Array:
             if (numbers := values[code].numbers) is not None:
-                return numbers[:, int(pick or 0)]
-            chosen = [float(str(level) == pick) for level in self._levels[code]]
+                # formulaic counts the columns of a spline without its constant from one.
+                first = any((code, "0") in parts for parts in self._columns)
+                return numbers[:, 0 if pick is None else int(pick) - (not first)]
+            chosen = [float(str(level) == (pick or "True")) for level in self._levels[code]]
             return np.array([*chosen, np.nan])[values[code].recode(self._levels[code], code)]
 
         ones = np.ones(len(frame))
