@@ -5,7 +5,7 @@ import pickle
 import numpy as np
 import pytest
 import statsmodels.api as sm
-from helpers import Logistic, assert_same, simulated
+from helpers import Logistic, assert_same, function_model, simulated
 
 import mest
 from mest import GLM
@@ -125,6 +125,7 @@ BUILDERS = {
     "iv": lambda data, **kw: mest.IV.from_formula("y ~ d", data, instruments="iv + w", **kw),
     "quantile": lambda data, **kw: mest.Quantile.from_formula("y ~ 1", data, q=0.4, **kw),
     "quantreg": lambda data, **kw: mest.QuantReg.from_formula("y ~ x", data, q=0.4, **kw),
+    "jumps": lambda data, **kw: function_model(lambda p, d: 0.4 - (d.y <= p[0]), data, 1, **kw),
     "rlm": lambda data, **kw: mest.RLM.from_formula("y ~ x", data, **kw),
     "ipw": lambda data, **kw: mest.IPW.from_formula("y", "z ~ x", data, **kw),
     "stack": lambda data, **kw: mest.stack(

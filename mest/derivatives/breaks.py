@@ -138,13 +138,10 @@ def _is_unbounded(func: Callable[[float], float], places: Array, values: Array) 
     return False
 
 
-def has_pole(line: Line, negligible: Array, suspects: Array) -> bool:
-    """Whether the rows are unbounded or undefined between 0 and 1. Steps do not count.
-
-    The places `suspects` get a close look, which finds even a pole that other terms dwarf.
-    """
-    segments = [(max(t - 7e-4, 0.0), min(t + 1e-3, 1.0)) for t in suspects] + [(0.0, 1.0)]
-    for _ in range(len(segments) + 3):
+def has_pole(line: Line, negligible: Array) -> bool:
+    """Whether the rows are unbounded or undefined between 0 and 1. Steps do not count."""
+    segments = [(0.0, 1.0)]
+    for _ in range(4):
         if not segments:
             break
         low, high = segments.pop(0)

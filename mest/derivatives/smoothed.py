@@ -125,7 +125,7 @@ def find_jumps(
             moving = (np.abs(found.change) > negligible).any(axis=1)
             together = rows.add_up(np.asarray(moving))
             still = ~moving & line(0.0)[:, found.equations].any(axis=1)
-            if together < 5 or still.any() or abs(found.at) < 1e-6:
+            if together < 5 or still.sum() > 0.05 * moving.sum() or abs(found.at) < 1e-6:
                 in_noise = np.abs(rows.add_up(found.change)) * _NEGLIGIBLE / negligible
                 limit = 0.5 * noise.window(found.equations) * np.sqrt(noise.n)
                 tied |= bool(together >= 5 and in_noise.max() > limit)
@@ -147,18 +147,17 @@ def pole_between(rows: Rows, start: Array, end: Array, equations: Array | bool =
     sizes = np.array([np.abs(line(t)).mean(axis=0) for t in (0.0, 0.5, 1.0)])
     # Equations that are undefined throughout belong to a later stage of a stack.
     watched: Array = equations & np.isfinite(sizes[0]) & np.isfinite(sizes[2])
-    negligible = np.where(watched, 0.05 * np.nanmedian(sizes, axis=0) + 1e-100, np.inf)
     if not watched.any():
         return False
-    # Most poles lie where a parameter is zero.
+    # Most poles lie where a parameter is zero, and show there even if other terms dwarf them.
     flips = start * end < 0
-    zeros = start[flips] / (start - end)[flips]
-    suspects = [
-        t
-        for t in zeros
-        if not (np.abs(line(t * (1 - 1e-5))).max(axis=0) < 1e3 * negligible)[watched].all()
-    ]
-    return has_pole(line, negligible, np.array(suspects))
+    for t in start[flips] / (start - end)[flips]:
+        far, near, nearer = (line(t * (1 - gap))[:, watched] for gap in (1e-2, 1e-4, 1e-6))
+        allowed = 3 * np.abs(near - far).max(axis=0) + 1e-9 * np.abs(far).max(axis=0)
+        if not (np.abs(nearer - near) <= allowed).all():
+            return True
+    typical = np.maximum(np.nanmin(sizes, axis=0), 1e-6 * np.nanmedian(sizes, axis=0))
+    return has_pole(line, np.where(watched, 0.05 * typical + 1e-100, np.inf))
 
 
 def _calibrate(rows: Rows, params: Array, direction: Array, noise: Noise, target: float) -> Array:

@@ -33,6 +33,7 @@ class Differentiation:
         directions: The steps of the finite differences, if any were taken.
         jumping: The equations that were differenced over the wide steps `windows`, off centre
             by `lean`.
+        may_trace: False if a trace of psi was lost or found to be wrong.
     """
 
     jacobian: Array
@@ -43,6 +44,7 @@ class Differentiation:
     jumping: Array | None = None
     windows: Array | None = None
     lean: Any = 0.0
+    may_trace: bool = True
 
 
 def differentiate(
@@ -80,7 +82,7 @@ def differentiate(
     if equations.why_numeric:
         notes.append(f"Derivatives are finite differences because of {equations.why_numeric}.")
     if across is not None:
-        across.notes += notes
+        across.notes, across.may_trace = across.notes + notes, equations.why_numeric is None
         return across, point
     if supplied:
         note = "The bread comes from the function passed as derivative, and was not checked."

@@ -72,7 +72,7 @@ def describe(equations: Equations, flaw: Flaw) -> str:
     """What is wrong with a root, as the end of a sentence about it."""
     which = _named(equations, flaw.which)
     if flaw.kind == "saddle":
-        return f"is a saddle point, in {which}, of the objective whose gradient psi is"
+        return f"is a saddle or a trough in {which} of the objective whose gradient psi is"
     if flaw.kind == "beyond a pole":
         return (
             "lies across a pole of psi from the start"

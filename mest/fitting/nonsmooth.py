@@ -144,6 +144,8 @@ def solve_across_jumps(equations: Equations, start: Array, reached: Array) -> Ou
         )
         if after > 0.7 * before or before < 1:
             break
+    if invert(jacobian).singular and not equations.saw_steps:
+        return None  # the steps are rounding errors, on a plateau
     for candidate in (_pin_down(equations, params, jumping), params):
         if is_root_across_jumps(equations.provider.anchored(candidate).rows(), candidate):
             return Outcome("converged", candidate, rounds)

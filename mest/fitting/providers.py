@@ -139,9 +139,10 @@ class Provider:
     def rows(self) -> Rows:
         """Row-level access, for looking into jumps."""
         model = self.model
-        return Rows(
-            lambda params: Evaluation(model, params).rows, model.weights, model.freq_weights
-        )
+        counts = model.freq_weights
+        if model.weights is not None and not model.weights.all():
+            counts = (model.weights > 0) * (1.0 if counts is None else counts)
+        return Rows(lambda params: Evaluation(model, params).rows, model.weights, counts)
 
     def add_up(self, func: Callable[[Any], Array]) -> Array:
         """The sum of `func` over models that between them hold all the rows."""

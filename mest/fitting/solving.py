@@ -18,9 +18,9 @@ from mest.fitting.nonsmooth import solve_across_jumps
 from mest.fitting.soundness import Flaw, find_flaw, is_on_plateau
 from mest.solvers.blocks import Block
 from mest.solvers.bounds import Unbounded
-from mest.solvers.climb import climb
-from mest.solvers.fallbacks import FALLBACKS, one_at_a_time, scipy_root
-from mest.solvers.gradients import Stage, find_stages, neighbours
+from mest.solvers.climb import climb, rise
+from mest.solvers.fallbacks import FALLBACKS, next_sign_change, one_at_a_time, scipy_root
+from mest.solvers.gradients import Stage, find_stages, keeps_its_curvature, neighbours
 from mest.solvers.newton import Yardstick, is_finite, newton
 from mest.solvers.starts import candidate_starts, rescaled_starts, simplify
 from mest.solvers.system import Outcome, System
@@ -92,16 +92,24 @@ class _Search:
         equations, start = self._equations, self._start
         first = newton(equations, start, self._maxiter, self._tol)
         if self._accepts(first, start):
-            return first
-        across = None
+            return self._or_better(first) if self._has_wandered(first) else first
         if not first.converged:
             self._explain_early(first)
-            if equations.may_jump and (first.status != "runaway" or equations.saw_steps):
-                across = solve_across_jumps(equations, start.params, first.params)
+        across = None
+        # Far out, a logistic curve looks like a jump.
+        may_jump = equations.may_jump and (first.status != "runaway" or equations.saw_steps)
+        is_flat = not is_finite(start) or start.inverse.singular
+        stages = [] if is_flat and may_jump else self._stages(start)
+        uphill = self._uphill(start, stages)
+        for moved in itertools.islice(uphill, 1):
+            if self._accepts(outcome := self._newton(moved), start):
+                return outcome
+        if may_jump and not first.converged:
+            across = solve_across_jumps(equations, start.params, first.params)
             if across is not None and across.converged:
                 return across
         self._check_guidance()
-        for origin, outcome in self._attempts():
+        for origin, outcome in self._attempts(stages, uphill):
             if self._accepts(outcome, origin):
                 return outcome
         if self._flawed:
@@ -129,7 +137,8 @@ class _Search:
             return False
         if equations.distrusts_rows(root):
             raise _Misled
-        if is_finite(root) and is_on_plateau(root, bool(self._failed or self._flawed)):
+        was_hard = bool(self._failed or self._flawed) or outcome.iterations > 15
+        if is_finite(root) and is_on_plateau(root, was_hard):
             outcome.status, outcome.point = "singular", None
             self._failed.append(outcome)
             return False
@@ -137,6 +146,29 @@ class _Search:
         if flaw is not None:
             self._flawed.append((flaw, replace(outcome, point=None)))
         return flaw is None
+
+    def _has_wandered(self, first: Outcome) -> bool:
+        if self._equations.is_own:
+            return False
+        # Far from the data, a bounded psi can fit a few rows exactly and ignore the rest.
+        is_exact = (first.point.spread < 1e-6 * self._start.spread).all()
+        return is_exact or not keeps_its_curvature(first.jacobians)
+
+    def _or_better(self, first: Outcome) -> Outcome:
+        """Newton's method goes downhill as readily as up, so see where a climb leads."""
+        equations, start = self._equations, self._start
+        stages = self._stages(start)
+        for moved in itertools.islice(self._uphill(start, stages), 1):
+            yardstick = Yardstick(first.point)
+            if yardstick.length(moved - first.params) < 0.1:
+                break
+            if self._accepts(other := self._newton(moved), start):
+                stage = next(stage for stage in stages if stage.factors)
+                block = Block(equations, other.params, stage.equations, stage.free)
+                ends = first.params[stage.free], other.params[stage.free]
+                if not rise(block, *ends, stage.factors[0]) < 0:
+                    return other
+        return first
 
     def _explain_early(self, first: Outcome) -> None:
         """Raise if more searching would be in vain."""
@@ -165,9 +197,12 @@ class _Search:
         if equations.distrusts_derivative(start):
             raise _Misled
         if equations.method == "numeric" and not callable(equations.choice):
-            equations.refuse_unrepeatable(equations.at(start.params * 1.001 + 1e-3, False))
-            if not equations.differences.is_noisy:
-                start.differenced()
+            # Not at the start, where zeros may hide what goes wrong elsewhere.
+            if not self._failed or not is_finite(reached := equations.at(self._failed[0].params)):
+                return
+            equations.refuse_unrepeatable(reached)
+            if not equations.differences.is_noisy and self._failed[0].drift is None:
+                reached.differenced()
                 if equations.differences.noise > 1e-9:
                     raise _Misled
 
@@ -179,16 +214,20 @@ class _Search:
             equations, equations.at(start), self._maxiter, self._tol, drift, careful=careful
         )
 
-    def _attempts(self) -> Iterator[tuple[Point, Outcome]]:
+    def _attempts(
+        self, stages: list[Stage], uphill: Iterator[Array]
+    ) -> Iterator[tuple[Point, Outcome]]:
         equations, start = self._equations, self._start
-        stages = self._stages(start)
-        for moved in itertools.chain(self._uphill(start, stages), self._fallbacks(start.params)):
+        for moved in itertools.chain(
+            uphill, self._fallbacks(start.params), self._past_flawed_root()
+        ):
             yield start, self._newton(moved)
         is_gradient = any(stage.factors for stage in stages)
         for guess in self._other_starts(is_gradient):
             if not is_finite(origin := equations.at(guess)):
                 continue
-            stages = stages or self._stages(origin)
+            if not is_gradient:
+                stages = self._stages(origin)
             # Going the same way three times is enough: more attempts only cost time.
             if not is_gradient and sum(o.status == "runaway" for o in self._failed) >= 6:
                 break
@@ -231,9 +270,20 @@ class _Search:
                 params[stage.free] = newton(block, point, self._maxiter, 1e-6, careful=True).params
         return params
 
+    def _past_flawed_root(self) -> Iterator[Array]:
+        """Where an equation next changes its sign, to either side of a root that was refused."""
+        equations = self._equations
+        for flaw, outcome in [pair for pair in self._flawed if pair[0].kind != "beyond a pole"][:1]:
+            towards_start = np.where(self._start.params < outcome.params, -1, 1)
+            for j, side in itertools.product(np.flatnonzero(flaw.which)[:3], (1, -1)):
+                found = next_sign_change(equations, outcome.params, j, side * towards_start[j])
+                if found is not None and not equations.crosses_pole(outcome.params, found):
+                    yield found
+
     def _fallbacks(self, start: Array) -> Iterator[Array]:
-        yield start
         equations, bounds = self._equations, self._equations.bounds
+        if self._flawed or equations.crosses_pole(start, self._failed[0].params):
+            yield start
         system: System = equations if bounds is None else Unbounded(equations, bounds)
         free = start if bounds is None else bounds.to_free(start)
         if bounds is not None:

@@ -78,6 +78,10 @@ def _may_cross(equations: Equations, origin: Point, root: Point) -> bool:
 
 
 def _saddle(equations: Equations, root: Point) -> Flaw | None:
+    if len(root.params) == 1:
+        return (
+            Flaw("saddle", np.ones(1, dtype=bool)) if _is_between_optima(equations, root) else None
+        )
     if not may_be_saddle(root.jacobian):
         return None
     around = neighbours(equations, root)
@@ -92,6 +96,23 @@ def _saddle(equations: Equations, root: Point) -> Flaw | None:
     return None
 
 
+def _is_between_optima(equations: Equations, root: Point) -> bool:
+    """Whether a lone equation rises through its root, though from afar it pulls back inwards."""
+    if not (root.jacobian.item() > 0 and equations.provider.holds_rows):
+        return False
+    error = Yardstick(root).errors
+    for side in (1, -1):
+        sums = (root.held_total(root.params + side * 3.0**m * error) for m in range(9, 0, -1))
+        pulls = (-side * total.item() for total in sums if total.item() != 0)
+        # Three that fade with distance, so that a periodic psi cannot pass by chance.
+        farther = 0.0
+        for _ in range(3):
+            if not (pull := next(pulls, np.nan)) > farther:
+                return False
+            farther = pull
+    return True
+
+
 def _move_alike(rows: Rows, start: Array, end: Array) -> Array:
     """The equations in which every row changes by the same amount."""
     change = rows.func(end) - rows.func(start)
@@ -100,9 +121,12 @@ def _move_alike(rows: Rows, start: Array, end: Array) -> Array:
 
 def _vanishing_rows(equations: Equations, origin: Point, root: Point) -> Flaw | None:
     extent = np.abs(root.params) + np.abs(origin.params)
-    vanishing = root.spread <= 1e-11 * np.abs(root.jacobian).dot(extent)
+    terms = np.abs(root.jacobian).dot(extent)
+    vanishing = root.spread <= 1e-11 * terms
     if not vanishing.any():
         return None
+    # A parameter that is zero up to rounding takes its scale from the other terms.
+    extent = np.where(np.abs(root.jacobian.diagonal()) * extent < 1e-6 * terms, 0.0, extent)
     steps = 1e-4 * np.where(extent > 0, extent, 1.0) * irregular(len(extent))
     examine = partial(_examine_vanishing, params=root.params, steps=steps, vanishing=vanishing)
     return equations.provider.on_some_rows(lambda part: examine(part.rows()))

@@ -100,7 +100,7 @@ class ModelTerms:
             )
 
         pointwise, size = None, _PIECE_SIZE
-        if how.directions is None:
+        if how.directions is None and how.may_trace:
             pointwise = _traced_rows(model, params)
         if pointwise is None:
             steps = 0.1 * (self._find_directions() if how.directions is None else how.directions)
@@ -136,15 +136,21 @@ class ModelTerms:
 
 
 def _traced_rows(model: Model, params: Array) -> RowMatrices | None:
-    def traced(part: Model) -> Any:
+    def traced(part: Model, is_first: bool = False) -> Any:
         with np.errstate(all="ignore"):
-            return Evaluation(part, params, "exact").traced
+            evaluation = Evaluation(part, params, "exact")
+            # A fit that used the model's own jacobian has never compared the two.
+            if is_first and part._has_jacobian:
+                plain = Evaluation(part, params)
+                if not evaluation.has_rows_of(plain, 1e-7 * np.sqrt(plain.squares)):
+                    raise Untraceable("traced rows that are not the plain ones")
+            return evaluation.traced
 
     try:
         if model.rowwise and model.nobs > 10_000:
-            traced(model._take(slice(0, 1000)))
+            traced(model._take(slice(0, 1000)), True)
             return lambda rows: row_jacobians(traced(model._take(rows)), np.arange(len(rows)))
-        whole = traced(model)
+        whole = traced(model, True)
     except Untraceable:
         return None
     return lambda rows: row_jacobians(whole, rows)

@@ -104,3 +104,13 @@ def _integral(system: System, start: Point, end: Point, factors: Array) -> tuple
     simpson = (ends + 4 * weights @ middle.total) / 6
     trapezoid = ends / 2 + weights @ (start.jacobian - end.jacobian) @ step / 12
     return simpson, abs(simpson - trapezoid)
+
+
+def rise(system: System, start: Array, end: Array, factors: Array) -> float:
+    """The objective at one optimum less that at another. The panels are short near both."""
+    half = np.append(0, 0.5 ** np.arange(16, 0, -1))
+    edges = np.concatenate([half, 1 - half[-2::-1]])
+    nodes, weights = np.polynomial.legendre.leggauss(3)
+    places = (edges[:-1, None] + np.diff(edges)[:, None] * (nodes + 1) / 2).ravel()
+    totals = [system.at(start + t * (end - start), differentiate=False).total for t in places]
+    return float(np.outer(np.diff(edges) / 2, weights).ravel() @ totals @ (factors * (end - start)))

@@ -62,6 +62,20 @@ def bracketed_root(func: Callable[[float], float], start: float, step: float) ->
     return None
 
 
+def next_sign_change(system: System, root: Array, j: int, side: int) -> Array | None:
+    """A point near the next root of equation j, as parameter j moves away from a root."""
+    axis = side * (abs(root[j]) or 1.0) * (np.arange(len(root)) == j)
+    before, last = 0.0, 0.0
+    for distance in 1e-3 * 1.5 ** np.arange(45):
+        value = system.at(root + distance * axis, differentiate=False).total[j]
+        if not np.isfinite(value):
+            break
+        if value * last < 0:
+            return root + (before + (distance - before) * last / (last - value)) * axis
+        before, last = distance, value
+    return None
+
+
 def one_at_a_time(system: System, start: Array, maxiter: int, sweeps: int = 3) -> Array:
     """Solve equation j for parameter j in turn. This crosses regions where psi is flat."""
     params = start.copy()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -45,6 +46,14 @@ def may_be_saddle(jacobian: Array) -> bool:
     if not products.min() > -1e-6:
         return True
     return bool(lapack.dpotrf(np.copysign(np.sqrt(np.abs(products)), ratios))[1])
+
+
+def keeps_its_curvature(jacobians: Sequence[Array]) -> bool:
+    """Whether a path could have been that of a linear system, or on a concave objective."""
+    earlier, last = jacobians[:-1], jacobians[-1]
+    if any((other.diagonal() * last.diagonal()).min() < 0 for other in earlier):
+        return False
+    return not any(map(may_be_saddle, earlier)) or np.allclose(earlier[0], last, 1e-4, 0)
 
 
 def is_indefinite(hessian: Array) -> bool:

@@ -65,14 +65,17 @@ def newton(
         return Outcome("stalled", point.params)
     previous: Array | None = None
     steady_steps = blocked_steps = 0
+    jacobians: list[Array] = []
 
     def stop(status: Status, params: Array, iterations: int) -> Outcome:
         if drift is not None and (status != "converged" or _is_flat_beyond(system, point, drift)):
             return Outcome("runaway", params, iterations, drift)
-        return Outcome(status, params, iterations, point=point if params is point.params else None)
+        there = point if params is point.params else None
+        return Outcome(status, params, iterations, point=there, jacobians=jacobians)
 
     for iteration in range(1, maxiter + 1):
         yardstick = Yardstick(point)
+        jacobians.append(point.jacobian)
         step = yardstick.step(point.total)
         length = yardstick.length(step)
         rate = 1.0 if previous is None else length / (yardstick.length(previous) or np.inf)
@@ -163,8 +166,8 @@ def _secant_steps(
 def _is_flat_beyond(system: System, point: Point, drift: Array) -> bool:
     """Do the equations stay at zero further along `drift`, as they do under separation?"""
     yardstick = Yardstick(point)
-    # Far beyond a true root the equations may flatten too, so go one standard error at most.
-    drift = drift / max(yardstick.length(drift), 1.0)
+    # Far beyond a true root the equations may flatten too, so stay well within its standard error.
+    drift = drift / max(100 * yardstick.length(drift), 1.0)
     beyond = system.at(point.params + drift, differentiate=False)
     back = yardstick.length(yardstick.step(beyond.total))
     # At a true root the step back is about as long as the drift; far more means a noisy Jacobian.

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, Protocol
 
@@ -54,6 +55,7 @@ class Outcome:
     """Where a solver stopped and why. For a runaway, `drift` is the direction taken.
 
     `point` is the evaluation at `params`, if one was made, and `notes` are warnings about a root.
+    `jacobians` are those met on the way.
     """
 
     status: Status
@@ -62,6 +64,7 @@ class Outcome:
     drift: Array | None = None
     point: Any = None
     notes: tuple[str, ...] = ()
+    jacobians: Sequence[Array] = ()
 
     @property
     def converged(self) -> bool:
