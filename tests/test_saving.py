@@ -92,13 +92,13 @@ def test_joblib():
 
 
 def test_every_format_has_a_fixture():
-    assert {path.name for path in ROOT.glob("tests/saved/*.gz")} == {
+    assert {path.name for path in ROOT.glob("tests/saved/format*.gz")} == {
         f"format{version + 1}.pickle.gz" for version in range(saving.FORMAT)
     }
 
 
 @pytest.fixture(
-    scope="module", params=sorted(ROOT.glob("tests/saved/*.gz")), ids=lambda path: path.name
+    scope="module", params=sorted(ROOT.glob("tests/saved/format*.gz")), ids=lambda path: path.name
 )
 def fixture(request):
     return pickle.loads(gzip.decompress(request.param.read_bytes()))

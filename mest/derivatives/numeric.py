@@ -84,6 +84,7 @@ class FiniteDifferences:
     def accurate(self, func: Function, params: Array, value: Array, size: Array) -> Differenced:
         """A Jacobian by Richardson extrapolation, with estimates of its errors."""
         self._func = func
+        self.noise = 0.0  # what was measured elsewhere need not hold here
         for _ in range(3):
             aim = self._rough_change
             _, steps, magnitude = self._forward(params, value, size)

@@ -29,6 +29,7 @@ Method = str | Callable[[Callable[[Array], Array], Array], Any]
 
 DEFAULT_MAXITER = 100
 DEFAULT_TOL = 1e-8
+_STUCK = ("stalled", "iterations")
 
 
 def _inside(equations: Equations, guess: Array) -> Array:
@@ -201,7 +202,7 @@ class _Search:
             if not self._failed or not is_finite(reached := equations.at(self._failed[0].params)):
                 return
             equations.refuse_unrepeatable(reached)
-            if not equations.differences.is_noisy and self._failed[0].drift is None:
+            if not equations.differences.is_noisy and self._failed[0].status in _STUCK:
                 reached.differenced()
                 if equations.differences.noise > 1e-9:
                     raise _Misled
@@ -306,11 +307,17 @@ class _Search:
                 yield from rescaled_starts(self._start.params)
             if self._start.params.any():
                 return
-        for guess in equations.provider.model._plausible_starts(k):
-            yield _inside(equations, guess)
-        guesses = [_inside(equations, g) for g in itertools.islice(candidate_starts(k), 1, 5)]
-        intercepts = [_inside(equations, value * np.eye(k)[0]) for value in (1.0, 0.5, -1.0)]
-        yield from intercepts[:2] + intercepts[2:] * (k > 1) + guesses
+        plausible = equations.provider.model._plausible_starts(k)
+        intercepts = [value * np.eye(k)[0] for value in (1.0, 0.5, -1.0)[: 2 + (k > 1)]]
+        # Slopes can put some rows on the wrong side of a pole, and there are false roots there.
+        later = []
+        for guess in (*plausible, *itertools.islice(candidate_starts(k), 1, 5), *intercepts):
+            guess = _inside(equations, guess)
+            if guess[1:].any() and equations.crosses_pole(self._start.params, guess):
+                later.append(guess)
+            else:
+                yield guess
+        yield from later
 
     def _least_flawed(self) -> Outcome:
         """A doubtful root with a warning, where there is reason to think that it is the one."""

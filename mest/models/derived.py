@@ -15,7 +15,7 @@ _SHARED = (
 
 
 class Derived(EstimatingEquationModel):
-    _follows_exog = _follows_weights = False
+    _follows_exog = False
 
     def __init__(self, inner: Any) -> None:
         vars(self).update({name: getattr(inner, name) for name in _SHARED})

@@ -106,7 +106,6 @@ class FunctionModel(EstimatingEquationModel):
         names = ("endog", "exog", "weights", "freq_weights")
         self._adopt(prepare_inputs({"endog": placeholder, **aligned}, groups, "raise"), names)
         self._table, self._rows = table, rows
-        self._follows_weights = not self.per_unit
         if self.per_unit:
             self._split_units()
 

@@ -62,7 +62,7 @@ class IV(Regression):
     extra_arrays = ("instruments",)
     instruments: Array
     _results_class = IVResults
-    _follows_exog = _follows_weights = False
+    _follows_exog = False
     _is_analytic = _is_continuous = True
 
     def __init__(self, endog: Any, exog: Any, instruments: Any = None, **kwargs: Any) -> None:

@@ -53,7 +53,7 @@ class RandomInterceptLogit(Regression):
     extra_arrays = ("offset",)
     offset: Any
     _results_class = RandomInterceptResults
-    _follows_exog = _follows_weights = False
+    _follows_exog = False
     _is_analytic = _is_continuous = True
 
     def __init__(
