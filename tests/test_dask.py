@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+from grouped_terms import ACROSS_GROUPS, ever
 from helpers import Logistic, assert_same, function_model, simulated
 from scipy.special import expit
 
@@ -253,6 +254,65 @@ def test_the_largest_partition_may_have_no_weight(name):
     results, expected = (MODELS[name](d).fit(cov_type="HC1") for d in (split(pieces), data))
     assert_same(results, expected)
     assert (results.nobs, results.n_units) == (expected.nobs, expected.n_units)
+
+
+@pytest.mark.parametrize("term", ACROSS_GROUPS)
+def test_terms_by_group_when_no_partition_has_two_rows_of_one(term):
+    pieces = [piece for _, piece in PANEL.groupby("t")]
+    with pytest.raises(DataError, match="depends on other rows"):
+        GLM.from_formula(f"y ~ {term}", split(pieces), eval_env={"ever": ever})
+
+
+def unverified(pieces):
+    return dd.from_delayed(list(map(dask.delayed, pieces)), pieces[0][:0], verify_meta=False)
+
+
+@pytest.mark.parametrize("count", [2, 3, 4, 5, 7])
+def test_a_number_and_its_text_are_reported(count):
+    pieces = [PANEL[1:][i :: count - 1] for i in range(count - 1)] + [PANEL[:1].astype({"g": str})]
+    with pytest.warns(mest.MestWarning, match="kept apart"):
+        GLM.from_formula("y ~ x", unverified(pieces), groups="g").fit()
+
+
+@pytest.mark.parametrize("step", [1, -1])
+@pytest.mark.parametrize("column", ["g", "t"])
+def test_a_column_that_is_categorical_in_one_partition(column, step):
+    pieces = [PANEL[::2].astype({column: "category"}), PANEL[1::2]][::step]
+    models = (
+        mest.GEE.from_formula("y ~ x + C(t)", "g", d, cov_struct=S.Exchangeable())
+        for d in (unverified(pieces), PANEL)
+    )
+    assert_same(*(model.fit() for model in models))
+
+
+def test_a_column_given_as_itself_is_found_in_new_rows():
+    data = split([PANEL[:50], PANEL[50:]])
+    expected = GLM.from_formula("c ~ x", PANEL, family=F.Poisson(), exposure="p").fit().predict()
+    for given in ({"exposure": data.p}, {"offset": np.log(data["p"])}):
+        results = GLM.from_formula("c ~ x", data, family=F.Poisson(), **given).fit()
+        np.testing.assert_allclose(results.predict(PANEL), expected)
+    results = GLM.from_formula("c ~ x", data, family=F.Poisson(), exposure=data.p * 2).fit()
+    with pytest.warns(mest.MestWarning, match="pass exposure="):
+        results.predict(PANEL)
+
+
+@pytest.mark.parametrize("dtype", [object, None, "string[python]", "string[pyarrow]"])
+@pytest.mark.parametrize(
+    "term", ["1 * (arm == 'a')", "(arm == 'a').astype(float)", "x * arm.str.contains('a')"]
+)
+def test_gaps_in_text_are_read_as_in_memory(dtype, term):
+    data = PANEL.assign(arm=PANEL.f.where((PANEL.index % 7 > 0) | (PANEL.index < 50)))
+    data, formula = data.astype({"arm": dtype or data.arm.dtype}), f"y ~ I({term})"
+    expected = GLM.from_formula(formula, data).fit()
+    for parts in (dd.from_pandas(data, 3), split([data[:50], data[50:]]), unverified([data])):
+        assert_same(GLM.from_formula(formula, parts).fit(), expected)
+
+
+@pytest.mark.parametrize("term", ["C(t)", "C(t + 1)"])
+def test_levels_are_named_as_in_memory(term):
+    pieces = [PANEL[:100], PANEL[100:].assign(t=np.nan)]
+    models = (GLM.from_formula(f"y ~ {term}", d) for d in (unverified(pieces), pd.concat(pieces)))
+    assert next(models).exog_names == next(models).exog_names
 
 
 def test_progress(capsys):

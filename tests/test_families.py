@@ -142,3 +142,13 @@ def test_qic_follows_the_variance_function():
     np.testing.assert_allclose(qic(Wider()), qic(F.Tweedie(var_power=1.5)), rtol=1e-7)
     with pytest.raises(mest.DataError, match="quasi-likelihood"):
         qic(FAMILIES["Poisson, squared"][1])
+
+
+@pytest.mark.parametrize(
+    ("kind", "name"), [(F.NegativeBinomial, "alpha"), (F.Tweedie, "var_power")]
+)
+def test_a_parameter_that_was_set_too_late_is_reported(kind, name):
+    family = edited(kind(**{name: 1.2}), **{name: 1.8})
+    with pytest.warns(mest.MestWarning, match=f"has {name}=1.8, but .* has 1.2"):
+        results = mest.GLM(DATA.c, X, family).fit()
+    assert_same(results, mest.GLM(DATA.c, X, kind(**{name: 1.2})).fit())

@@ -269,3 +269,57 @@ def test_a_collinear_column_is_named_among_dummies():
     ):
         with pytest.raises(mest.IdentificationError, match=r"'sw', the \d\d from"):
             model.fit()
+
+
+@pytest.mark.parametrize(
+    ("right", "subset"), [("I(k == '1')", None), ("w * I(f == 'A')", None), ("f", DATA.f == "a")]
+)
+def test_a_term_with_one_level_is_reported(right, subset):
+    with pytest.warns(MestWarning, match=r"in every row that is used, so the model has no column"):
+        GLM.from_formula(f"y ~ x + {right}", DATA, subset=subset)
+    assert GLM.from_formula("y ~ 0 + f", DATA[DATA.f == "a"]).exog_names == ["f[a]"]
+
+
+def test_levels_with_one_name_are_refused():
+    data = DATA.assign(q=DATA.t.astype(object).where(DATA.z > 0, DATA.t.astype(str)))
+    with pytest.warns(MestWarning), pytest.raises(DataError, match="would have one name"):
+        GLM.from_formula("y ~ C(q)", data)
+
+
+@pytest.mark.parametrize("dirty", ["a ", " a", "a\u200b", "a.", "\uff41"])
+def test_the_suggested_merge_keeps_the_clean_label(dirty):
+    with pytest.warns(MestWarning, match=r": 'a'\}\)"):
+        GLM.from_formula("y ~ f", DATA.assign(f=DATA.f.where(DATA.index > 0, dirty)))
+
+
+def test_bands_are_not_numbers_but_limits_of_detection_are():
+    for bands in (["<38", ">38", ">38"], ["<2", "2", ">2"]):
+        data = DATA.assign(v=np.array(bands)[DATA.t % 3])
+        assert len(GLM.from_formula("y ~ v", data).exog_names) == len(set(bands))
+    with pytest.raises(DataError, match="text such as '<1'"):
+        GLM.from_formula("y ~ v", DATA.assign(v=DATA.k.astype(str).replace("0", "<1")))
+
+
+def test_comparisons_need_their_parentheses():
+    for term in ("I(k > 2 & a == 1)", "I(x > 0.5 | yes)"):
+        with pytest.raises(DataError, match="in parentheses"):
+            GLM.from_formula(f"y ~ {term}", DATA)
+    with pytest.warns(MestWarning, match="in parentheses"):
+        GLM.from_formula("y ~ I(k > 2 & yes)", DATA)
+    GLM.from_formula("y ~ I((k > 2) & (a == 1)) + I(k & 1 == 1) + I(yes == (yes & no))", DATA)
+
+
+@pytest.mark.parametrize(
+    "term", ["center(day)", "bs(day, df=4)", "standardize(day)", "np.log(day)"]
+)
+def test_functions_of_dates_ask_for_numbers(term):
+    data = DATA.assign(day=pd.date_range("2020", periods=len(DATA)))
+    with pytest.raises(DataError, match="Convert dates to numbers"):
+        GLM.from_formula(f"y ~ {term}", data)
+
+
+def test_a_term_crossed_with_itself_is_reported():
+    for right in ("x + x*x", "x:w:x", "np.log(p) * np.log(p)"):
+        with pytest.warns(MestWarning, match="crossed with itself"):
+            GLM.from_formula(f"y ~ {right}", DATA)
+    GLM.from_formula("y ~ x*w + x*z + I(x*x) + (x + w)*(x + w) + np.log(p):np.exp(p)", DATA)

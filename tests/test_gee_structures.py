@@ -297,3 +297,47 @@ def test_rows_without_trials_say_nothing(name):
     assert_same(results, expected)
     assert (results.nobs, results.n_units) == (expected.nobs, expected.n_units)
     assert results.scale == pytest.approx(expected.scale)
+
+
+@pytest.mark.parametrize("levels", ["pair + own", "own + pair", "pair + side"])
+def test_nested_levels_in_any_order_and_with_labels_that_restart(levels):
+    data = SHUFFLED.assign(pair=lambda d: d.g // 2, side=lambda d: d.g % 2, own=lambda d: d.g)
+    data["g"] //= 6
+    expected = theirs(data, S.Nested(), dep_data="0 + pair + own")
+    results = ours(data, S.Nested(), dep_data=levels)
+    found = results.cov_struct.summary().Variance
+    assert found.index[1] == "pair"
+    np.testing.assert_allclose(found, expected.cov_struct.summary().Variance, 1e-6)
+    np.testing.assert_allclose(results.bse, expected.bse, 1e-6)
+    assert ("side within pair" in str(results.summary())) == ("side" in levels)
+
+
+def test_labels_in_another_order_are_matched_or_reported():
+    data = DATA.sort_values(["t", "g"])
+    expected = ours(data, S.Equivalence(labels=data.half, return_cov=True))
+    struct = S.Equivalence(labels=DATA.half, return_cov=True)
+    with pytest.warns(mest.MestWarning, match="seem to be in another order"):
+        mest.GEE.from_formula("y ~ x", "g", data, cov_struct=struct)
+    struct.labels = DATA.half
+    assert_same(ours(data, struct), expected)
+
+
+@pytest.mark.parametrize("struct", [S.Autoregressive(grid=True), S.Stationary(grid=True)])
+def test_staggered_times_are_no_grid_but_uneven_ones_are(struct):
+    with pytest.raises(mest.DataError, match="not a common grid"):
+        ours(DATA.assign(week=2 * DATA.t + 20 * (DATA.g // 2) + 3 * DATA.g), struct, time="week")
+    for time in (2**GAPPY.t, GAPPY.t + GAPPY.g % 7):
+        assert_same(ours(GAPPY, struct, time=time), ours(GAPPY, struct, time="t"))
+
+
+def test_a_subclass_counts_gaps_or_warns():
+    class Same(S.Autoregressive):
+        pass
+
+    class Own(S.Autoregressive):
+        def update(self, params):
+            super().update(params)
+
+    assert_same(*(ours(GAPPY, kind(grid=True), time="t") for kind in (Same, S.Autoregressive)))
+    with pytest.warns(mest.MestWarning, match="closes those gaps"):
+        ours(GAPPY, Own(grid=True), time="t")

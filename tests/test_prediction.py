@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+from grouped_terms import ACROSS_GROUPS, ever
 from helpers import simulated
 
 import mest
@@ -160,3 +161,49 @@ def test_terms_within_rows_are_not_refused(state):
     formula = "y ~ I(v.fillna(0)) + C(s.fillna('no').str.upper()) + bs(w, df=4) + center(p)"
     fit = GLM.from_formula(formula, data).fit()
     np.testing.assert_allclose(state(fit).predict(data[:2]), fit.fittedvalues[:2])
+
+
+@STATES
+@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize(
+    "options", [{"exposure": "p"}, {"exposure": DATA.p}, {"offset": np.log(DATA.p)}]
+)
+def test_an_offset_and_an_exposure_stand_for_each_other(state, model, options):
+    fit = MODELS[model](**options).fit()
+    for passed in ({"exposure": DATA.p}, {"exposure": "p"}, {"offset": np.log(DATA.p)}):
+        np.testing.assert_allclose(state(fit).predict(DATA, **passed), fit.fittedvalues)
+        np.testing.assert_allclose(fit.predict(**passed), fit.fittedvalues)
+
+
+def test_the_other_of_offset_and_exposure_is_never_added_in_silence():
+    inferred, named = MODELS["GLM"](offset=np.log(DATA.p)).fit(), MODELS["GLM"](exposure="p").fit()
+    counts = named.fittedvalues
+    np.testing.assert_allclose(inferred.predict(DATA, exposure=1), counts / DATA.p)
+    np.testing.assert_allclose(named.predict(DATA, offset=1, exposure="p"), counts * np.e)
+    for new in (DATA, None):
+        with pytest.warns(MestWarning, match="on top of the exposure"):
+            np.testing.assert_allclose(named.predict(new, offset=1), counts * np.e)
+    both = MODELS["GLM"](exposure="p", offset=DATA.w).fit()
+    np.testing.assert_allclose(both.predict(DATA, offset=DATA.w), both.fittedvalues)
+    with pytest.warns(MestWarning, match="offset, which is left out"):
+        found = both.predict(DATA, exposure="p")
+    np.testing.assert_allclose(found, both.fittedvalues / np.exp(DATA.w))
+
+
+def test_columns_as_dicts_keep_their_rows():
+    results, new = (
+        GLM.from_formula("c ~ x + f", DATA, exposure="p", family=POISSON).fit(),
+        DATA[::-90],
+    )
+    pd.testing.assert_series_equal(results.predict(new.to_dict()), results.predict(new))
+    results = GLM(DATA.y, EXOG).fit()
+    pd.testing.assert_series_equal(results.predict(EXOG[:3].to_dict()), results.predict(EXOG[:3]))
+
+
+@STATES
+@pytest.mark.parametrize("term", ACROSS_GROUPS)
+def test_terms_by_group_are_refused_when_groups_lie_apart(state, term):
+    data = DATA.assign(v=DATA.x.where((DATA.t == 0) | (DATA.z > 0))).sort_values(["t", "g"])
+    results = state(GLM.from_formula(f"y ~ {term}", data, eval_env={"ever": ever}).fit())
+    with pytest.raises(DataError, match="other rows"):
+        results.predict(data[-2:])

@@ -5,7 +5,7 @@ from __future__ import annotations
 import decimal
 import numbers
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -64,6 +64,8 @@ def as_frame(data: Any) -> pd.DataFrame:
     if isinstance(data, pd.DataFrame):
         return data.copy(deep=int(pd.__version__.partition(".")[0]) < 3)
     if isinstance(data, Mapping):
+        # DataFrame.to_dict() gives each column as a dict by row label.
+        data = {k: pd.Series(dict(c)) if isinstance(c, Mapping) else c for k, c in data.items()}
         lengths = {name: len(column) for name, column in data.items() if np.ndim(column)}
         if len(set(lengths.values())) > 1:
             raise DataError(f"The columns of data have unequal lengths: {lengths}.")
@@ -135,6 +137,11 @@ def holds_booleans(column: pd.Series) -> bool:
     return column.dtype.kind == "b"
 
 
+def holds_times(values: Any) -> bool:
+    kinds = ("datetime64", "datetime", "date", "timedelta64", "timedelta", "time", "period")
+    return isinstance(values, pd.Series) and pd.api.types.infer_dtype(values) in kinds
+
+
 def number_read_as_text(labels: pd.Series) -> Any:
     """The most telling value if the column is numbers that were read as text, else None."""
     counts = labels.value_counts()
@@ -145,6 +152,10 @@ def number_read_as_text(labels: pd.Series) -> Any:
     # A few stray notes ("refused") do not make a column of numbers categorical.
     others = ~numeric & ~blank
     if not numeric.any() or numeric.sum() < 4 * others.sum():
+        return None
+    # Among numbers "<5" is a limit of detection, but a few bounds by themselves are bands.
+    bounds = sum(value.lstrip()[0] in "<>" for value in np.array(text)[numeric])
+    if numeric.sum() < min(2 * bounds, 10):
         return None
     unreadable = pd.to_numeric(pd.Series(text, dtype=object), errors="coerce").isna().to_numpy()
     return counts.index[np.argmax(unreadable)]
@@ -224,15 +235,21 @@ def plain_column(column: pd.Series) -> pd.Series:
     return pd.Series(floats, index=column.index, name=column.name)
 
 
-def with_plain_text(frame: pd.DataFrame, only_gaps: bool = False) -> pd.DataFrame:
+def is_nullable_text(dtype: Any) -> bool:
+    return getattr(dtype, "na_value", None) is pd.NA and dtype.type is str
+
+
+def with_plain_text(
+    frame: pd.DataFrame, only_gaps: bool = False, but: Collection[Any] = ()
+) -> pd.DataFrame:
     """The frame with nullable and Arrow text as objects, whose comparisons are plain booleans.
 
     `only_gaps` saves time by leaving the columns that hold no `pd.NA`.
     """
     plain = frame.copy(deep=False)
     for j, dtype in enumerate(frame.dtypes):
-        is_text = getattr(dtype, "na_value", None) is pd.NA and dtype.type is str
-        if is_text and (not only_gaps or frame.iloc[:, j].hasnans):
+        is_chosen = is_nullable_text(dtype) and frame.columns[j] not in but
+        if is_chosen and (not only_gaps or frame.iloc[:, j].hasnans):
             values = frame.iloc[:, j].to_numpy(object, na_value=np.nan)
             plain.isetitem(j, pd.Series(values, frame.index, dtype=object))
     return plain

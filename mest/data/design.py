@@ -15,6 +15,7 @@ from mest._options import options
 from mest._typing import Array
 from mest.data import locality
 from mest.data.factors import Evaluated, Factor
+from mest.data.levels import refuse_same_names
 from mest.exceptions import DataError, IdentificationError
 
 ACROSS_ROWS = (
@@ -38,9 +39,11 @@ def refuse_wide(n: int, k: int, source: str = "") -> None:
 def looks_across_rows(design: Any, frame: pd.DataFrame, matrix: Array) -> bool:
     """Whether a few rows give another design than they did among all, as with `x - x.mean()`."""
     if isinstance(design, Design):
-        computed = [factor for factor in design.factors.values() if not factor.is_a_column]
+        computed = [factor for factor in design.factors.values() if not factor.is_elementwise]
         if design.is_across_rows or not computed:
             return design.is_across_rows
+        if any(factor.reads_other_rows(frame) for factor in computed):
+            return True
         columns = list(dict.fromkeys(c for factor in computed for c in factor.columns.values()))
         most = 24
     else:  # another engine's design, which is slow to build
@@ -209,6 +212,10 @@ def settle(
         )
     except patsy.PatsyError as error:
         raise DataError(f"Could not build the design: {error.message}") from error
+    except ValueError:
+        for name in used:
+            refuse_same_names(codings[name].levels or [], name)
+        raise
     refuse_wide(n, len(info.column_names))
     _refuse_huge(held, len(info.column_names), "")
     return from_design_info(info, used)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ast
 import builtins
+import contextlib
 import importlib
 import operator
 import re
@@ -24,16 +25,20 @@ from mest.data.columns import (
     get_column,
     holds_booleans,
     holds_numbers,
+    holds_times,
     number_read_as_text,
     plain_column,
     refuse_text,
     refuse_unsplit,
     with_plain_text,
 )
-from mest.data.syntax import doubt_about_bits, not_an_expression, unknown_name
+from mest.data.elementwise import is_elementwise
+from mest.data.locality import LookedAcross, Watched
+from mest.data.syntax import doubt_about_bits, doubt_about_brackets, not_an_expression, unknown_name
 from mest.exceptions import DataError, did_you_mean, listing
 
 _TESTS_FOR_GAPS = re.compile(r"isna|isnull|notna|notnull|isfinite|fillna|nan_to_num")
+_ELAPSED = "Convert dates to numbers first, as in (date - pd.Timestamp('2020-01-01')).dt.days."
 _BITWISE: dict[type, Callable[..., Any]] = {
     ast.BitXor: operator.xor,
     ast.BitOr: operator.or_,
@@ -123,6 +128,10 @@ def _formula_functions() -> dict[str, Any]:
 
 def _counted(values: Any) -> Any:
     return values * 1 if getattr(getattr(values, "dtype", None), "kind", "") == "b" else values
+
+
+def _is_from_patsy(transform: Any) -> bool:
+    return type(transform).__module__.startswith("patsy.")
 
 
 class _Binder(ast.NodeTransformer):
@@ -251,13 +260,27 @@ class Factor:
         self.objects.update({slot: importlib.import_module(name) for slot, name in modules.items()})
 
     @property
-    def is_a_column(self) -> bool:
-        """Whether it is a column as it stands or in `C()`, so that no other row can bear on it."""
-        if len(self.columns) != 1 or self.transforms:
-            return False
-        (slot,) = self.columns
-        wrapped = (f"{s}({slot})" for s, obj in self.objects.items() if obj is _Categorical)
-        return self._code in (slot, *wrapped)
+    def is_elementwise(self) -> bool:
+        """Whether its code shows that no other row can bear on it."""
+        from patsy.builtins import I
+
+        def is_wrapper(slot: str) -> bool:
+            is_plain = any(self.objects.get(slot) is f for f in (_Categorical, _counted, I))
+            return is_plain or _is_from_patsy(self.transforms.get(slot))
+
+        ufuncs = dict.fromkeys(self._watched([]), np.bitwise_and)
+        return is_elementwise(self._code, self.columns, self.objects | ufuncs, is_wrapper)
+
+    def reads_other_rows(self, frame: pd.DataFrame) -> bool:
+        """Whether it groups, lags, fills or accumulates a column, also inside a function."""
+        frame = frame.iloc[:50]
+        columns = {s: plain_column(get_column(frame, name)) for s, name in self.columns.items()}
+        try:
+            with contextlib.suppress(DataError):
+                self._run(frame, {slot: Watched(column) for slot, column in columns.items()})
+        except LookedAcross:
+            return True
+        return False
 
     def _run(self, frame: pd.DataFrame, overrides: dict[str, Callable[..., Any]]) -> Any:
         scope = {slot: plain_column(get_column(frame, name)) for slot, name in self.columns.items()}
@@ -274,10 +297,13 @@ class Factor:
             for slot, column in scope.items():
                 if not holds_numbers(column) and (text := number_read_as_text(column)) is not None:
                     raise refuse_text(f"Column {self.columns[slot]!r}", text) from error
+            if doubt := doubt_about_brackets(self.name):
+                raise DataError(doubt) from error
             is_xor = any(obj is operator.xor for obj in self.objects.values())
             raise DataError(
                 f"Could not evaluate {self.name!r} in the formula: {error}"
                 + ". For a power write I(x**2), not x^2." * is_xor
+                + f". {_ELAPSED}" * any(map(holds_times, scope.values()))
             ) from error
 
     def _watched(self, doubts: list[str]) -> dict[str, Callable[..., Any]]:
@@ -297,6 +323,8 @@ class Factor:
 
     def learn_chunk(self, slot: str, frame: pd.DataFrame) -> None:
         def memorize(*args: Any, **kwargs: Any) -> None:
+            if _is_from_patsy(self.transforms[slot]) and any(map(holds_times, args)):
+                raise DataError(f"{self.name!r} needs numbers, but is given times. {_ELAPSED}")
             self.transforms[slot].memorize_chunk(*args, **kwargs)
             raise _Learnt
 
@@ -340,7 +368,7 @@ class Factor:
                 raise
             return self._nothing(len(frame), categorical)
         evaluated = self._coded(value, frame, categorical)
-        evaluated.doubt = next(iter(doubts), None)
+        evaluated.doubt = doubt_about_brackets(self.name) or next(iter(doubts), None)
         return evaluated
 
     def _nothing(self, n: int, categorical: bool | None) -> Evaluated:

@@ -103,7 +103,22 @@ class Formulas:
             name: settle(terms, self.factors, codings, n, held or n)
             for name, terms in self.designs.items()
         }
+        for name, design in designs.items():
+            _warn_about_lost_terms(self.designs[name], design)
         return Layout(self, codings, designs)
+
+
+def _warn_about_lost_terms(terms: Terms, design: Design) -> None:
+    """A factor with a single level has no contrasts, so its terms may have no columns."""
+    empty = [name for name, columns in design.terms.items() if columns.start == columns.stop]
+    for factor, levels in design.levels.items():
+        lost = [":".join(term) for term in terms if factor in term and ":".join(term) in empty]
+        if lost and len(levels) == 1:
+            warn(
+                f"{factor!r} is {listing(levels)} in every row that is used, so the model has no "
+                f"column for {listing(lost)}. Check the spelling and type of any value that it is "
+                "compared with, or drop the term."
+            )
 
 
 @dataclass

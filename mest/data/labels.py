@@ -48,10 +48,11 @@ def near_duplicates(labels: Any) -> list[Any]:
 
 def warn_about_near_duplicates(labels: Any, name: str) -> None:
     if variants := near_duplicates(labels):
-        # Escaped, because the two may look just the same.
-        first, second = map(ascii, variants[:2])
+        # Escaped, because they may look just the same. The shortest has the least to clean.
+        clean, *others = sorted(map(ascii, variants), key=len)
+        merges = ", ".join(f"{other}: {clean}" for other in others[:8])
         warn(
             f"{name} has labels that differ only by case, spaces, type, Unicode form, invisible "
             f"characters or final punctuation, such as {listing(variants)}. They are kept apart; "
-            f"if they mean the same, merge them, as with .replace({{{first}: {second}}})."
+            f"if they mean the same, merge them, as with .replace({{{merges}}})."
         )

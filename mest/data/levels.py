@@ -66,3 +66,14 @@ def in_contrast_order(levels: list[Any], contrast: Any) -> list[Any]:
     kind = contrast if isinstance(contrast, type) else type(contrast)
     is_ordinal = kind.__name__ in ("Poly", "Diff", "Helmert")
     return is_ordinal and order_against_alphabet(levels) or levels
+
+
+def refuse_same_names(levels: list[Any], name: str) -> None:
+    """Levels such as 1 and "1" would give their columns one name."""
+    seen: dict[str, Any] = {}
+    for level in levels:
+        if (first := seen.setdefault(str(level), level)) is not level:
+            raise DataError(
+                f"{name!r} holds both {first!r} and {level!r}, whose columns would have one name. "
+                "Give the column one type, with .astype(str) or pandas.to_numeric."
+            )

@@ -1,15 +1,35 @@
-"""Find terms that look across rows, such as `x - x.mean()`, by trying them on a few rows."""
+"""Find terms that look across rows, such as `x - x.mean()`, by watching and by trying them."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
 
 from mest._typing import Array
 from mest.data.columns import as_floats, get_column, holds_numbers
+
+
+class LookedAcross(BaseException):
+    """Not an `Exception`, so that it passes through a user's own handlers."""
+
+
+def _look_across(*args: Any, **kwargs: Any) -> NoReturn:
+    raise LookedAcross
+
+
+class Watched(pd.Series):
+    """A column that gives away a look at other rows, even if none of those at hand would matter."""
+
+    groupby = rolling = expanding = ewm = resample = rank = duplicated = _look_across
+    cummax = cummin = cumsum = cumprod = shift = diff = pct_change = _look_across
+    ffill = bfill = interpolate = _look_across
+
+    @property
+    def _constructor(self) -> type[Watched]:
+        return Watched
 
 
 def telling_rows(frame: pd.DataFrame, columns: list[Any]) -> list[int]:
@@ -46,19 +66,21 @@ def trials(frame: pd.DataFrame, columns: list[Any], most: int) -> Iterator[list[
     for row, is_complete in zip(rows[:most], complete):
         yield [row] if is_complete else [row, *company]
     yield rows
+    # Whatever the telling rows miss: every row of a random half, in another order.
+    if len(frame) > len(rows):
+        yield np.random.default_rng(0).permutation(len(frame))[: (len(frame) + 1) // 2].tolist()
 
 
-def crossed(frame: pd.DataFrame, columns: list[Any]) -> Iterator[pd.DataFrame]:
-    """The rows, then copies of them with other values in one column.
+def crossed(frame: pd.DataFrame, columns: list[Any]) -> Iterator[tuple[pd.DataFrame, int]]:
+    """The rows amid copies of them that have one telling value in a column, and where they start.
 
-    That shows up a summary by group even where no two of the rows share a group.
+    That shows up a summary or a lag by group even where no two of the rows share a group.
     """
     for name in columns if len(columns) > 1 else ():
-        order = np.random.default_rng(0).permutation(len(frame))
-        copies = [frame.copy(deep=False), frame.copy(deep=False)]
-        for copy, rows in zip(copies, (order, np.roll(order, 1))):
-            copy[name] = frame[name].array.take(rows)
-        yield pd.concat([frame, *copies], ignore_index=True)
+        for row in telling_rows(frame, [name])[:3]:
+            copy = frame.copy(deep=False)
+            copy[name] = frame[name].array.take(np.full(len(frame), row))
+            yield pd.concat([copy, frame, copy], ignore_index=True), len(frame)
 
 
 def same_numbers(found: Array, expected: Array, size: Array) -> bool:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ast
 import re
 from collections.abc import Iterator
 from typing import Any
@@ -49,6 +50,20 @@ def _tokens(formula: str) -> Iterator[tuple[str, str, bool]]:
         before = token
 
 
+def _crossed_with_itself(tokens: list[tuple[str, str, bool]]) -> str | None:
+    """A factor that comes twice in one product, as in `x*x` or `x:z:x`."""
+    product = [""]
+    for token, before, in_call in [*tokens, ("+", "", False)]:
+        opens_call = token == "(" and re.match(r"\w", before[-1:])
+        if in_call or opens_call or token not in ("*", ":", "+", "-", "~", "/", "**", "(", ")"):
+            product[-1] += ")" if token == "call" else token
+        elif product[-1] and product[-1] in product[:-1]:
+            return product[-1]
+        else:
+            product = [*product, ""] if token in ("*", ":") else [""]
+    return None
+
+
 def check_syntax(formula: str) -> None:
     tokens = list(_tokens(formula))
     outer = [token for token, _, in_call in tokens if not in_call]
@@ -70,6 +85,11 @@ def check_syntax(formula: str) -> None:
             raise DataError(f"Write !x in the formula as I(x == 0). {_QUOTE}")
         if token == "%" and before in ("", "~", "+", "-", "*", ":", "/", "("):
             raise DataError(f"A term of {formula!r} starts with '%'. {_QUOTE}")
+    if (repeated := _crossed_with_itself(tokens)) is not None:
+        warn(
+            f"In {formula!r}, {repeated} is crossed with itself, which changes nothing. For its "
+            f"square write I({repeated}**2)."
+        )
     if outer.count("~") > 1 or "=" in outer and not {"<", ">"} & set(outer) and "~" in outer:
         raise DataError(
             f"{formula!r} holds a second equation, as in [x ~ z]. {_INSTRUMENTS}, with the "
@@ -114,6 +134,21 @@ def unknown_name(name: str, code: str, kind: str, known: Any) -> DataError:
     elif name in _FROM_R and (kind == "function" or name.isupper()):
         advice = f" Write {_FROM_R[name]}."
     return DataError(f"The formula uses {name!r}, but there is no such {kind}.{advice}")
+
+
+def doubt_about_brackets(code: str) -> str | None:
+    """A warning for `a > 1 & b`, which Python reads as `a > (1 & b)`."""
+    if "&" not in code and "|" not in code:
+        return None
+    for node in ast.walk(ast.parse(code, mode="eval")):
+        for side in node.comparators if isinstance(node, ast.Compare) else ():
+            is_logic = isinstance(side, ast.BinOp) and isinstance(side.op, ast.BitAnd | ast.BitOr)
+            if is_logic and not code.encode()[: side.col_offset].rstrip().endswith(b"("):
+                return (
+                    f"In {code!r}, & and | are applied before the comparisons. Put each comparison "
+                    "in parentheses, as in I((age > 20) & (smoke == 1))."
+                )
+    return None
 
 
 def doubt_about_bits(symbol: str, operands: tuple[Any, ...], code: str) -> str | None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from functools import cached_property
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from scipy import special
 from mest._typing import Array
 from mest.derivatives.rules import normal_density
 from mest.derivatives.traced import combine, value_of
-from mest.exceptions import DataError, listing
+from mest.exceptions import DataError, listing, warn
 from mest.models import given_functions as given
 
 _CANONICAL = {("Gaussian", "Identity"), ("Binomial", "Logit"), ("Poisson", "Log")}
@@ -156,6 +157,19 @@ class Response:
         if not self.kind and facts["Family"] in _VARIANCES:
             facts["Variance function"] = "as given"
         return facts
+
+    def warn_about_stale_variance(self) -> None:
+        """A family hands its parameter to its variance function only when it is made."""
+        family = self.family
+        for own, handed in (("alpha", "alpha"), ("var_power", "power")):
+            stated, used = getattr(family, own, None), getattr(family.variance, handed, None)
+            if isinstance(stated, Real) and isinstance(used, Real) and stated != used:
+                name = type(family).__name__
+                warn(
+                    f"The family has {own}={stated}, but its variance function, which is what is "
+                    f"fitted, has {used}. Setting one does not change the other: make a new "
+                    f"family, as in {name}({own}={stated})."
+                )
 
     def check_outcome(self, y: Array, index: Any) -> None:
         strictly = self.kind in ("Gamma", "InverseGaussian")

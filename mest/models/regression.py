@@ -89,6 +89,7 @@ class FamilyRegression(Regression):
 
     def __init__(self, endog: Any, exog: Any, family: Any, **kwargs: Any) -> None:
         self._response = Response(family)
+        self._response.warn_about_stale_variance()
         self._has_two_column_outcome = self._response.is_binomial
         super().__init__(endog, exog, **kwargs)
         self.offset, self.exposure = map(self._numeric_column, ("offset", "exposure"))

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from mest.data.columns import is_dask, sorted_labels, with_plain_text
@@ -23,12 +25,16 @@ from mest.data.formula import (
 from mest.data.levels import check_unasked_levels
 from mest.data.rows import Rows
 from mest.exceptions import DataError
+from mest.partitioned import dtypes
 from mest.partitioned.labels import hashed
 from mest.partitioned.locality import check_between, check_within
 from mest.partitioned.partitions import Census, Partitions, require_columns
 from mest.partitioned.running import active_client, reporting, run, task
 
 _KEY = "(unit)"
+
+# Gives a partition's text the gaps that it would have in memory.
+Restore = Callable[[pd.DataFrame], pd.DataFrame]
 
 
 def _with_columns(data: Any, aligned: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
@@ -46,11 +52,26 @@ def _with_columns(data: Any, aligned: dict[str, Any]) -> tuple[Any, dict[str, An
     return data, names
 
 
+def _sources(data: Any, aligned: dict[str, Any]) -> tuple[tuple[str, str, bool], ...]:
+    """Each keyword that is a column of the data or its logarithm, with the column and which."""
+    from dask.base import tokenize
+
+    sources = []
+    for name, values in aligned.items():
+        column = getattr(values, "name", None) if is_dask(values) else None
+        if isinstance(column, str) and column in data.columns and data[column].dtype.kind in "iuf":
+            with np.errstate(all="ignore"):
+                forms = [tokenize(data[column]), tokenize(np.log(data[column]))]
+            if tokenize(values) in forms:
+                sources.append((name, column, tokenize(values) == forms[1]))
+    return tuple(sources)
+
+
 def _learn(
     factors: dict[str, Factor], slots: dict[str, str], counts: str | None, frame: pd.DataFrame
 ) -> Any:
     # Copied, because a task may run again after a worker is lost.
-    factors, frame = copy.deepcopy(factors), with_plain_text(frame, only_gaps=True)
+    factors = copy.deepcopy(factors)
     for name, slot in slots.items():
         for chunk in learning_chunks(frame, None if counts is None else frame[counts]):
             factors[name].learn_chunk(slot, chunk)
@@ -64,7 +85,7 @@ def _finish(factors: dict[str, Factor], slots: dict[str, str]) -> Any:
     return factors
 
 
-def _learn_transforms(formulas: Formulas, data: Any, counts: str | None) -> None:
+def _learn_transforms(formulas: Formulas, data: Any, counts: str | None, restore: Restore) -> None:
     """Hand each transform from partition to partition, so that only what it learnt comes back."""
     for depth in range(max((len(f.transforms) for f in formulas.factors.values()), default=0)):
         learners = {name: f for name, f in formulas.factors.items() if len(f.transforms) > depth}
@@ -75,7 +96,7 @@ def _learn_transforms(formulas: Formulas, data: Any, counts: str | None) -> None
         state: Any = task(partial(dict, learners))
         for frame in data[list(columns)].to_delayed():
             state = task(
-                lambda factors, part, slots=slots: _learn(factors, slots, counts, part),
+                lambda factors, part, slots=slots: _learn(factors, slots, counts, restore(part)),
                 state,
                 frame,
             )
@@ -89,16 +110,18 @@ def _complete(
     return complete_rows(Rows(frame.index, frame=frame), values, keywords, missing)
 
 
-def _survey(formulas: Formulas, names: dict[str, str], missing: str, frame: pd.DataFrame) -> Any:
-    """A partition's census, each factor's coding and order of levels, and its witnesses."""
+def _survey(
+    formulas: Formulas, names: dict[str, str], missing: str, restore: Restore, frame: pd.DataFrame
+) -> Any:
+    """A partition's census, each factor's coding and order of levels, its witnesses and types."""
     if not len(frame):
-        return Census(0, 0, 0, 0, 0), {}, {}
-    frame = with_plain_text(frame, only_gaps=True)
+        return Census(0, 0, 0, 0, 0), {}, {}, frame.dtypes
+    frame = restore(frame)
     evaluated = formulas.evaluate(frame)
     witnesses = {
         name: check_within(factor, evaluated[name], frame)
         for name, factor in formulas.factors.items()
-        if not factor.is_a_column
+        if not factor.is_elementwise
     }
     rows, values, keywords = _complete(evaluated, frame, names, missing)
     codings = {
@@ -109,7 +132,7 @@ def _survey(formulas: Formulas, names: dict[str, str], missing: str, frame: pd.D
         if coding.origin == "labels" and len(coding.levels or ()) > 1000:
             check_unasked_levels(name, coding.levels or [], False)
     census = Census.of(rows, keywords.get("weights"), keywords.get("freq_weights"))
-    return census, codings, witnesses
+    return census, codings, witnesses, frame.dtypes
 
 
 def _merge(name: str, found: list[tuple[Coding, list[Any]]]) -> Coding:
@@ -135,7 +158,10 @@ def _merge(name: str, found: list[tuple[Coding, list[Any]]]) -> Coding:
 def _by_unit(data: Any, groups: str) -> Any:
     """The rows of each unit in one partition. Dask's own hashes depend on the labels' type."""
 
+    categorical = [c for c in data.columns if c != groups and data.dtypes[c] == "category"]
+
     def keyed(frame: pd.DataFrame) -> pd.DataFrame:
+        frame = dtypes.for_shuffling(frame, categorical)
         return frame.assign(**{_KEY: (hashed(frame[groups]) % 2**31).astype("int64")})
 
     return data.map_partitions(keyed).shuffle(_KEY, shuffle_method="tasks").drop(columns=_KEY)
@@ -147,11 +173,12 @@ def _partition_model(
     names: dict[str, str],
     missing: str,
     kwargs: dict[str, Any],
+    restore: Restore,
     frame: pd.DataFrame,
 ) -> Any:
     if not len(frame):
         return None
-    frame = with_plain_text(frame, only_gaps=True)
+    frame = restore(frame)
     values = {
         n: f.evaluate(frame, layout.codings[n].levels is not None)
         for n, f in layout.formulas.factors.items()
@@ -176,7 +203,8 @@ def from_formula(
     kwargs: dict[str, Any],
 ) -> Any:
     needs_whole_units = cls._check_partitionable(kwargs)
-    data, names = _with_columns(data, aligned)
+    given, (data, names) = data, _with_columns(data, aligned)
+    restore = partial(dtypes.with_own_text, dtypes.text_types(data))
     if subset is not None:
         if not is_dask(subset):
             raise DataError("With a Dask DataFrame, subset must be a boolean Dask Series.")
@@ -187,13 +215,20 @@ def from_formula(
         )
     )
     with reporting():
-        _learn_transforms(formulas, data, names.get("freq_weights"))
+        _learn_transforms(formulas, data, names.get("freq_weights"), restore)
         if needs_whole_units and "groups" in names:
             data = _by_unit(data[columns], names["groups"])
             data = data if active_client() is None else data.persist()
-        survey = partial(_survey, formulas, names, missing)
+        survey = partial(_survey, formulas, names, missing, restore)
         surveys = run([task(survey, frame) for frame in data[columns].to_delayed()])
-        censuses, found, witnesses = zip(*surveys)
+        censuses, found, witnesses, types = zip(*surveys)
+        # The whole column would be floats, and name its levels so.
+        coded = {n for part in found for n, (coding, _) in part.items() if coding.levels}
+        read = {column for name in coded for column in formulas.factors[name].columns.values()}
+        if floats := dtypes.partly_floats(types, read):
+            data = data[columns].map_partitions(dtypes.with_floats, floats)
+            surveys = run([task(survey, frame) for frame in data[columns].to_delayed()])
+            censuses, found, witnesses, _ = zip(*surveys)
         seen = [codings for codings in found if codings]
         for name, factor in formulas.factors.items():
             if parts := [part[name] for part in witnesses if name in part]:
@@ -205,8 +240,10 @@ def from_formula(
         codings = {name: _merge(name, [part[name] for part in seen]) for name in formulas.factors}
         sizes = [census.rows for census in censuses]
         layout = formulas.settle(codings, sum(sizes), max(sizes))
-        build = partial(_partition_model, cls, layout, names, missing, kwargs)
-        return Partitions(data, columns, build, list(censuses)).template()
+        build = partial(_partition_model, cls, layout, names, missing, kwargs, restore)
+        model = Partitions(data, columns, build, list(censuses)).template()
+    model._known_sources = _sources(given, aligned)
+    return model
 
 
 def _function_partition(

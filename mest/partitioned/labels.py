@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import datetime
 import numbers
+import re
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,8 @@ import pandas as pd
 from mest._typing import Array
 from mest.data.columns import as_floats, holds_numbers
 from mest.data.labels import spelling
+
+_NUMBER = re.compile(r"-?(0|[1-9][0-9]{0,14})(\.[0-9]+)?")
 
 
 def _key(label: Any) -> float | str:
@@ -23,7 +26,9 @@ def _key(label: Any) -> float | str:
         return float(pd.Timedelta(label).to_timedelta64().astype("m8[us]").astype(np.int64))
     if isinstance(label, numbers.Number | np.bool_):
         return float(label) + 0.0  # type: ignore[arg-type]
-    return spelling(label)
+    # "15" must meet 15, to be reported. Longer numbers would lose digits and collide.
+    text = spelling(label)
+    return float(text) + 0.0 if _NUMBER.fullmatch(text) else text
 
 
 def hashed(labels: pd.Series) -> Array:

@@ -44,6 +44,8 @@ def _refusal(factor: Factor) -> DataError:
 def check_within(factor: Factor, whole: Evaluated, frame: pd.DataFrame) -> Witnesses:
     """Try the factor on parts of one partition, and return rows to try with the others'."""
     columns, is_categorical = _columns(factor), whole.numbers is None
+    if factor.reads_other_rows(frame):
+        raise _refusal(factor)
     size = None if whole.numbers is None else locality.sizes(whole.numbers)
     for rows in () if whole.missing().all() else locality.trials(frame, columns, 12):
         try:
@@ -63,15 +65,22 @@ def check_within(factor: Factor, whole: Evaluated, frame: pd.DataFrame) -> Witne
 
 def check_between(factor: Factor, parts: list[Witnesses], is_categorical: bool) -> None:
     """Try rows of all the partitions together: within each, a variable may be constant."""
-    pooled = concatenated([part.rows for part in parts]).infer_objects()
+    pooled = concatenated([part.rows for part in parts])
+    for name in pooled.columns:
+        # Text as objects has other gaps than the type that pandas would infer for it.
+        types = {part.rows[name].dtype for part in parts}
+        if len(types) == 1:
+            pooled[name] = pooled[name].astype(*types)
+        elif pd.api.types.infer_dtype(pooled[name]) != "string":
+            pooled[name] = pooled[name].infer_objects()
     ends = np.cumsum([len(part.rows) for part in parts])
-    for attempt, frame in enumerate([pooled, *locality.crossed(pooled, _columns(factor))]):
+    for frame, start in [(pooled, 0), *locality.crossed(pooled, _columns(factor))]:
         try:
             found = factor.evaluate(frame, is_categorical)
         except DataError as error:
-            if attempt:  # those rows were made up, and need not be valid
+            if start:  # those rows were made up, and need not be valid
                 continue
             raise _refusal(factor) from error
-        for part, end in zip(parts, ends):
+        for part, end in zip(parts, start + ends):
             if not _agree(found.take(np.arange(end - len(part.rows), end)), part.values, part.size):
                 raise _refusal(factor)

@@ -43,12 +43,11 @@ def prediction_inputs(
             raise refusal
     else:
         matrix, rows = as_design(exog, model.exog_names, model._has_own_exog_names())
+    keywords = keywords | _beside_the_passed(model, rows, keywords, exog is None)
     if exog is not None:
         keywords = keywords | _inherited(model, rows, keywords)
     aligned = {
-        name: row_values(rows, values, name)
-        if isinstance(values, str) or np.ndim(values)
-        else as_floats(values, name)
+        name: _aligned(rows, values, name)
         for name, values in keywords.items()
         if name in model.extra_arrays and values is not None
     }
@@ -58,20 +57,64 @@ def prediction_inputs(
     return matrix, rows.index, keywords | aligned
 
 
-def _inherited(model: Model, rows: Rows, keywords: dict[str, Any]) -> dict[str, Any]:
-    """What the fit had for each row and the call leaves out, from the columns of the new rows."""
+def _beside_the_passed(
+    model: Model, rows: Rows, keywords: dict[str, Any], is_fitted: bool
+) -> dict[str, Any]:
+    """What becomes of the fit's offset when only an exposure is passed, and the reverse.
+
+    They are two ways to write one thing, so the one that is passed may already hold the other.
+    """
+    passed = [name for name in _NEUTRAL if keywords.get(name) is not None]
+    if len(passed) != 1 or not _NEUTRAL.keys() <= set(model.extra_arrays):
+        return {}
+    (given,), (other,) = passed, _NEUTRAL.keys() - passed
+    if getattr(model, other) is None or other not in _accepted(model):
+        return {}
+    had_both, left_out = getattr(model, given) is not None, {other: _NEUTRAL[other]}
+    advice = f"To have both, pass {other}= too; to leave it out, pass {other}={_NEUTRAL[other]}."
+    column = dict(model._keyword_columns).get(other)
+    if not is_fitted and column not in _columns(rows):
+        if had_both:
+            warn(f"The model was also fitted with an {other}, which is left out. {advice}")
+        return left_out
+    if had_both:
+        return {}
+    own = getattr(model, other) if is_fitted else row_values(rows, column, other)
+    values = {other: own, given: _aligned(rows, keywords[given], given)}
+    with np.errstate(all="ignore"):
+        offset, logged = np.ravel(values["offset"]), np.log(np.ravel(values["exposure"]))
+    if np.allclose(offset, logged, 1e-6, 1e-9, equal_nan=True):
+        return left_out
+    warn(f"The {given} is applied on top of the {other} that the model was fitted with. {advice}")
+    return {}
+
+
+def _aligned(rows: Rows, values: Any, name: str) -> Array:
+    is_by_row = isinstance(values, str) or np.ndim(values)
+    return row_values(rows, values, name) if is_by_row else as_floats(values, name)
+
+
+def _accepted(model: Model) -> set[str]:
     parameters = inspect.signature(model.predict).parameters
     passes_on = any(p.kind is p.VAR_KEYWORD for p in parameters.values())
-    accepted = {*parameters, *(_NEUTRAL if passes_on else ())}
+    return {*parameters, *(_NEUTRAL if passes_on else ())}
+
+
+def _columns(rows: Rows) -> set[Any]:
+    return set() if rows.frame is None else {*rows.frame.columns, *rows.frame.index.names} - {None}
+
+
+def _inherited(model: Model, rows: Rows, keywords: dict[str, Any]) -> dict[str, Any]:
+    """What the fit had for each row and the call leaves out, from the columns of the new rows."""
+    accepted, known = _accepted(model), _columns(rows)
     wanted = [
         n for n in model.extra_arrays if n in accepted | set(_NEUTRAL) and keywords.get(n) is None
     ]
     sources = model._keyword_sources(wanted)
-    known = [] if rows.frame is None else [*rows.frame.columns, *rows.frame.index.names]
     inherited: dict[str, Any] = {}
     for name in wanted:
         column, is_logged = sources.get(name, (None, False))
-        if name in accepted and column is not None and column in known:
+        if name in accepted and column in known:
             with np.errstate(divide="ignore"):
                 inherited[name] = np.log(row_values(rows, column, name)) if is_logged else column
         elif name in _NEUTRAL and getattr(model, name, None) is not None:

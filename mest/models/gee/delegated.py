@@ -130,7 +130,7 @@ class Delegated(Structure):
         if len(components) != count:
             raise DataError(
                 f"dep_params must hold {count} variance components: that of the groups, then one "
-                "for each column of dep_data."
+                "for each column of dep_data, from the outermost level to the innermost."
             )
         return components
 
@@ -194,9 +194,21 @@ class Delegated(Structure):
 
     def warn_about_the_unit_of_time(self) -> None:
         struct, time = self._template, self._arrays["time"]
-        if getattr(struct, "grid", True) or time is None:
+        if time is None:
             return
         name, advice = type(struct).__name__, "Pass visit numbers as time."
+        if getattr(struct, "grid", True):
+            has_lags = supplied.is_a(struct, "Autoregressive") or supplied.is_a(
+                struct, "Stationary"
+            )
+            is_by_row = has_lags and supplied.is_usual(struct, "covariance_matrix_solve")
+            if is_by_row and (self.clusters.lags(1) > 1).any():
+                warn(
+                    f"Some clusters skip periods of time. {name} has methods of its own, so it is "
+                    "run as in statsmodels, which closes those gaps. To count them, give it a "
+                    "covariance_matrix_solve that reads model.time_li."
+                )
+            return
         gaps = np.abs(np.diff(time, axis=0))[np.diff(self.clusters.codes) == 0]
         if not gaps.size:
             return

@@ -20,6 +20,7 @@ from mest.models.gee import structures, supplied
 from mest.models.gee.clusters import Clusters
 from mest.models.gee.delegated import Delegated
 from mest.models.gee.distances import Decaying
+from mest.models.gee.nesting import nest
 from mest.models.gee.results import GEEResults
 from mest.models.gee.structures import State, Structure
 from mest.models.regression import FamilyRegression
@@ -63,6 +64,9 @@ class GEE(FamilyRegression):
     _bread = "expected"
     _settings_to_keep = (*FamilyRegression._settings_to_keep, "cov_struct")
     _ddof: float | None = None
+    # For `Nested`: as in `Nesting`.
+    _nest_order: tuple[int, ...] = ()
+    _nests_restart = False
     # On Dask: the correlation that all the partitions give together.
     _pooled: float | None = None
     # Set by `_anchored`: the working correlation's parameters, and the rows of V⁻¹D.
@@ -144,6 +148,7 @@ class GEE(FamilyRegression):
 
     @classmethod
     def _from_built(cls, built: FormulaData, missing: str, kwargs: dict[str, Any]) -> Self:
+        supplied.warn_about_reordered_labels(kwargs.get("cov_struct"), built.rows.frame)
         if built.rows.positions is not None and hasattr(kwargs.get("cov_struct"), "initialize"):
             struct = supplied.on_used_rows(supplied.detached(kwargs["cov_struct"]), built.rows)
             kwargs = {**kwargs, "cov_struct": struct}
@@ -176,6 +181,9 @@ class GEE(FamilyRegression):
             name: clusters.arrange(getattr(self, name))
             for name in ("endog", "exog", "weights", "dep_data")
         }
+        if supplied.is_a(struct, "Nested") and supplied.is_usual(struct, "initialize"):
+            labels = arrays["dep_data"].reshape(len(clusters.codes), -1)
+            arrays["dep_data"], self._nest_order, self._nests_restart = nest(clusters.codes, labels)
         extras = {
             "time": time,
             "offset": clusters.arrange(self._offset),
@@ -330,7 +338,7 @@ class GEE(FamilyRegression):
         return name == "Exchangeable"
 
     def _shared_state(self, provider: Any, params: Array) -> dict[str, Any]:
-        if self.dep_params is not None or type(self.cov_struct).__name__ != "Exchangeable":
+        if self.dep_params is not None or not supplied.is_a(self.cov_struct, "Exchangeable"):
             return {"_pooled": self.dep_params}
         moments = provider.add_up(lambda part: part._structure.moments(part._state(params)))
         return {"_pooled": structures.Exchangeable.from_moments(moments, self._ddof_for(params))}
@@ -373,6 +381,15 @@ class GEE(FamilyRegression):
             sizes = self._clusters.sizes
             details["facts"]["Cluster sizes"] = f"{sizes.min():,} to {sizes.max():,}"
             estimate.notes += self._structure.notes()
+        if self._nests_restart:
+            levels = " within ".join(reversed(self._names_of_nests()))
+            estimate.notes.append(f"Labels recur across nests, and are read as {levels}.")
+
+    def _names_of_nests(self) -> list[str]:
+        """The levels of `Nested`, from the outermost."""
+        names = self._column_names.get("dep_data") or []
+        ordered = [names[j] if names else f"Component {j + 1}:" for j in self._nest_order]
+        return ordered or names
 
     def _working_factors(self, params: Array) -> tuple[Array, Array]:
         state, gain = self._state_and_gain(params)

@@ -46,7 +46,7 @@ class GEEResults(FamilyResults):
         names = SimpleNamespace()
         if groups := dict(self.model._keyword_columns).get("groups"):
             names._groups_name = groups
-        if nests := self.model._column_names.get("dep_data"):
+        if nests := self.model._names_of_nests():
             names._dep_data_names = nests
         return names
 

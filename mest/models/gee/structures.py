@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from mest._typing import Array
+from mest.data.times import elapsed
 from mest.exceptions import DataError, IdentificationError, MestError, listing
 from mest.models.gee.clusters import Clusters
 
@@ -148,14 +150,31 @@ class _OnGrid(Structure):
         clusters.refuse_repeated_times()
         self._gaps = clusters.lags(1)
 
+    @cached_property
+    def _is_staggered(self) -> bool:
+        """Whether the periods that clusters seem to skip are only the times of other clusters."""
+        follows = self._gaps > 0
+        lags = self._gaps[follows]
+        if (lags == 1).all():
+            return False
+        if (lags == 1).mean() < 0.2:
+            return True
+        try:
+            times = elapsed(self.clusters.times, "time")
+        except DataError:  # their order is known, but not their distances
+            return False
+        steps = np.diff(times[self.clusters.periods])[follows]
+        # On a common grid, however uneven, no period is shorter than every step of every cluster.
+        return bool((steps / lags < 0.8 * steps.min()).mean() > 0.05)
+
     def _cluster_means(self, state: State, lag: int) -> tuple[Array, Array]:
         """Each cluster's mean product of residuals `lag` periods apart, and whether it has any."""
         clusters = self.clusters
-        if (self._gaps == 1).sum() < 0.2 * (self._gaps > 0).sum():
+        if self._is_staggered:
             raise DataError(
-                f"time has {len(clusters.times):,} distinct values, and few rows of a cluster are "
-                "neighbours among them, so it is not a common grid. Pass visit numbers as time, or "
-                "use grid=False."
+                f"time has {len(clusters.times):,} distinct values, and those of one cluster fall "
+                "between those of another, so it is not a common grid. Pass visit numbers as time, "
+                "or use grid=False."
             )
         seen = np.ones(len(state.pearson)) if state.weights is None else 1.0 * (state.weights > 0)
         residuals = seen * state.pearson

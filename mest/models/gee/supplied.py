@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import copy
 from collections.abc import Mapping
 from typing import Any
@@ -15,12 +16,13 @@ from mest.data.columns import as_frame, factorize, to_pandas
 from mest.data.factors import Factor
 from mest.data.labels import warn_about_near_duplicates
 from mest.data.rows import Rows, take_rows
-from mest.exceptions import DataError
+from mest.exceptions import DataError, warn
+from mest.models.gee.nesting import determines
 
 _MODULE = "statsmodels.genmod.cov_struct"
 _METHODS = (
     *("initialize", "update", "covariance_matrix", "covariance_matrix_solve"),
-    *("_update_grid", "_update_nogrid", "update_grid", "covariance_matrix_grid"),
+    *("_update_grid", "_update_nogrid", "update_grid", "update_nogrid", "covariance_matrix_grid"),
 )
 # What `initialize` and `update` work out from the last model's rows.
 _DERIVED = ("designx_u", "designx_s", "designx_v", "ilabels", "id_matrix")
@@ -63,9 +65,9 @@ def has_usual_methods(struct: Any) -> bool:
 
 
 def usual_name(struct: Any) -> str:
-    """The name of statsmodels' class, if this is an instance that acts like any other, or ""."""
-    is_usual = type(struct).__module__ == _MODULE and has_usual_methods(struct)
-    return type(struct).__name__ if is_usual else ""
+    """The name of the statsmodels class that this acts just like, also as a subclass, or ""."""
+    names = (cls.__name__ for cls in type(struct).__mro__ if cls.__module__ == _MODULE)
+    return next(names, "") if has_usual_methods(struct) else ""
 
 
 def absolute_distance(first: Array, second: Array) -> float:
@@ -110,8 +112,54 @@ def on_rows(struct: Any, positions: Array, n: int) -> Any:
     return taken
 
 
+def _by_index(struct: Any, rows: Rows) -> Any:
+    """The structure with each Series or table that has the data's row labels in their order."""
+    ordered = copy.copy(struct)
+    for name, value in vars(struct).items() if rows.is_labelled else ():
+        if isinstance(value, pd.Series | pd.DataFrame) and name != "dep_params":
+            index = value.index
+            if len(index) == len(rows.source) and index.is_unique and rows.source.isin(index).all():
+                is_square = value.ndim == 2 and value.columns.equals(index)
+                value = value.loc[rows.source]
+                setattr(ordered, name, value[rows.source] if is_square else value)
+    return ordered
+
+
+def warn_about_reordered_labels(struct: Any, frame: pd.DataFrame | None) -> None:
+    """`Equivalence` drops the index of its labels, so only the data can show that it differed.
+
+    Labels nearly always follow from a column, such as the visit. The sign of a mistake is that
+    they do so in the order of the index, and in that of the rows not, or from a finer column.
+    """
+    labels = getattr(struct, "labels", None) if is_a(struct, "Equivalence") else None
+    if frame is None or not isinstance(labels, np.ndarray) or labels.shape != (len(frame),):
+        return
+    if frame.index.is_monotonic_increasing or not frame.index.is_unique:
+        return
+    as_given = pd.factorize(labels)[0]
+    by_index = as_given[np.argsort(factorize(frame.index.to_series())[0]).argsort()]
+    columns = {}
+    for name, column in frame.items():
+        with contextlib.suppress(TypeError):  # lists or arrays
+            columns[name] = pd.factorize(column)[0]
+
+    def simplest(labels: Array) -> tuple[float, Any]:
+        """The fewest values of any column that the labels follow from, and its name."""
+        found = [(c.max(), name) for name, c in columns.items() if determines(c, labels)]
+        return min([(len(frame) / 4, None), *found], key=lambda pair: pair[0])
+
+    count, followed = simplest(by_index)
+    if count < simplest(as_given)[0]:
+        warn(
+            "Equivalence keeps its labels without their index, so they are matched to the rows by "
+            f"position. They seem to be in another order: by index they would follow "
+            f"{followed!r}. Pass labels=labels.loc[data.index]."
+        )
+
+
 def on_used_rows(struct: Any, rows: Rows) -> Any:
     """The structure for the rows in use, whether it was made for those, the subset or the data."""
+    struct = _by_index(struct, rows)
     if rows.positions is None:
         return struct
     if rows.subset is not None and len(rows) < len(rows.subset) < len(rows.source):
