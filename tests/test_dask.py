@@ -263,15 +263,11 @@ def test_terms_by_group_when_no_partition_has_two_rows_of_one(term):
         GLM.from_formula(f"y ~ {term}", split(pieces), eval_env={"ever": ever})
 
 
-def unverified(pieces):
-    return dd.from_delayed(list(map(dask.delayed, pieces)), pieces[0][:0], verify_meta=False)
-
-
 @pytest.mark.parametrize("count", [2, 3, 4, 5, 7])
 def test_a_number_and_its_text_are_reported(count):
     pieces = [PANEL[1:][i :: count - 1] for i in range(count - 1)] + [PANEL[:1].astype({"g": str})]
     with pytest.warns(mest.MestWarning, match="kept apart"):
-        GLM.from_formula("y ~ x", unverified(pieces), groups="g").fit()
+        GLM.from_formula("y ~ x", split(pieces), groups="g").fit()
 
 
 @pytest.mark.parametrize("step", [1, -1])
@@ -280,7 +276,7 @@ def test_a_column_that_is_categorical_in_one_partition(column, step):
     pieces = [PANEL[::2].astype({column: "category"}), PANEL[1::2]][::step]
     models = (
         mest.GEE.from_formula("y ~ x + C(t)", "g", d, cov_struct=S.Exchangeable())
-        for d in (unverified(pieces), PANEL)
+        for d in (split(pieces), PANEL)
     )
     assert_same(*(model.fit() for model in models))
 
@@ -304,14 +300,15 @@ def test_gaps_in_text_are_read_as_in_memory(dtype, term):
     data = PANEL.assign(arm=PANEL.f.where((PANEL.index % 7 > 0) | (PANEL.index < 50)))
     data, formula = data.astype({"arm": dtype or data.arm.dtype}), f"y ~ I({term})"
     expected = GLM.from_formula(formula, data).fit()
-    for parts in (dd.from_pandas(data, 3), split([data[:50], data[50:]]), unverified([data])):
+    mapped = dd.from_map(lambda piece: piece, [data], meta=data[:0])
+    for parts in (dd.from_pandas(data, 3), split([data[:50], data[50:]]), mapped):
         assert_same(GLM.from_formula(formula, parts).fit(), expected)
 
 
 @pytest.mark.parametrize("term", ["C(t)", "C(t + 1)"])
 def test_levels_are_named_as_in_memory(term):
     pieces = [PANEL[:100], PANEL[100:].assign(t=np.nan)]
-    models = (GLM.from_formula(f"y ~ {term}", d) for d in (unverified(pieces), pd.concat(pieces)))
+    models = (GLM.from_formula(f"y ~ {term}", d) for d in (split(pieces), pd.concat(pieces)))
     assert next(models).exog_names == next(models).exog_names
 
 

@@ -133,7 +133,10 @@ def refuse_reordered(result: Any, index: pd.Index, who: str) -> None:
             and not part.index.equals(index)
             and part.index.isin(index).all()
         ):
-            raise DataError(f"{who} returned its rows in another order than those of data.")
+            raise DataError(
+                f"{who} returned its rows in another order than those of data. End it with "
+                ".reindex(data.index)."
+            )
 
 
 def common_index(arrays: Mapping[str, Any]) -> pd.Index:

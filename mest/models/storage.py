@@ -41,9 +41,8 @@ class Storage:
     # Once the rows are gone: each keyword's column, and whether its logarithm was taken.
     _known_sources: tuple[tuple[str, str, bool], ...] = ()
     _reported_names: list[str] | None = None
-    # False where the constructor works from exog and the weights, so they cannot be swapped.
+    # False where the constructor works from exog, so that it cannot be swapped.
     _follows_exog = True
-    _follows_weights = True
 
     _settings_to_keep: ClassVar[tuple[str, ...]] = (
         "_column_names",

@@ -16,8 +16,8 @@ def text_types(data: Any) -> dict[Any, Any]:
 
     tables = []
     for step in data.expr.walk() if hasattr(data, "expr") else ():
-        if type(step).__name__ == "FromPandas":
-            tables.append(step.operands[0])
+        if type(step).__name__ in ("FromPandas", "FromDelayed"):
+            tables += [o for o in step.operands if isinstance(o, pd.DataFrame) or "_data" in dir(o)]
         elif type(step).__name__ == "ArrowStringConversion":
             tables.append(step.operands[0]._meta)
     if dask.config.get("dataframe.convert-string", None) is False:

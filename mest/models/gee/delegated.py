@@ -262,6 +262,7 @@ def _line_up_classes(struct: Any, host: Any, groups: pd.Index) -> None:
     """Check the labels or pairs of an `Equivalence`, and give the pairs the host's group labels."""
     n = len(host.endog)
     if hasattr(struct, "labels"):
+        struct.labels = np.asarray(struct.labels)
         if struct.labels.shape != (n,) or pd.isna(struct.labels).any():
             raise DataError(f"Equivalence needs a label for each of the {n:,} rows, with no gaps.")
         return
