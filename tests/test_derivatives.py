@@ -61,6 +61,12 @@ def test_elementwise_rule(ufunc, position):
     check(func, np.array([1.0]))
 
 
+def test_digamma_below_zero():
+    check(lambda p: special.digamma(p[0] * np.array([-0.4, -7.3])), np.array([1.0]))
+    far = trace(special.digamma, np.array([0.5 - 1e12]))
+    assert full_jacobian(far).item() == pytest.approx(np.pi**2, rel=1e-5)
+
+
 def eta(p):
     return X @ p[:3]
 

@@ -58,6 +58,13 @@ def test_a_mean_above_an_estimated_quantile():
     assert results.bse["t1"] == pytest.approx(excess.std() / 0.1 / np.sqrt(N), rel=0.04)
 
 
+def test_many_small_steps():
+    y = np.exp(3 + 0.6 * NORMAL[:600])
+    results = function_model(lambda p, y: [y - p[0], np.floor(10 * y / p[0]) - p[1]], y, 2).fit()
+    # All that varies is the mean of the fractions that are dropped, which are about uniform.
+    assert results.bse["t1"] == pytest.approx(np.sqrt(1 / 12 / 600), rel=0.1)
+
+
 def test_kinks_and_distant_jumps_stay_exact():
     def huber(p, y):
         return np.where(np.abs(y - p[0]) < 1.3, y - p[0], 1.3 * np.sign(y - p[0]))

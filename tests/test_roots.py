@@ -1,6 +1,7 @@
 """Roots that mean something: optima, the start's side of a pole, bounds, and honest failures."""
 
 import pickle
+import warnings
 
 import numpy as np
 import pytest
@@ -159,12 +160,12 @@ def test_a_saddle_is_left_for_an_optimum():
         model.fit([-0.35, -0.45], method="hybr")
 
 
-@pytest.mark.parametrize("sign", [1, -1])
-def test_a_trough_between_two_optima_is_left(sign):
+@pytest.mark.parametrize(("sign", "start"), [(1, 0.0), (-1, -3.0)])
+def test_a_trough_between_two_optima_is_left(sign, start):
     y = 0.5 * X + np.where(DATA.t < 2, 3.0, -3.0)
     model = function_model(lambda p, y: sign * (y - p[0]) / (1 + (y - p[0]) ** 2), y, 1)
     best = optimize.minimize_scalar(lambda t: np.log1p((y - t) ** 2).sum(), bounds=(-5, -1)).x
-    assert model.fit([0.0 if sign == 1 else -3.0]).params.iloc[0] == pytest.approx(best, rel=1e-4)
+    assert model.fit([start]).params.iloc[0] == pytest.approx(best, rel=1e-4)
 
 
 def test_systems_that_are_indefinite_by_design_are_left_alone():
@@ -176,6 +177,64 @@ def test_systems_that_are_indefinite_by_design_are_left_alone():
     np.testing.assert_allclose(found, means / np.linalg.norm(means))
     matched = function_model(lambda p, y: [y - p[0] ** 3 - p[1], X + 1.2 - p[0] - p[1] ** 3], Y, 2)
     assert matched.fit([0.4, 0.6]).converged
+
+
+def test_a_lone_equation_is_not_left_at_its_worst_fit():
+    x = 4 * DATA.sw.to_numpy() - 2
+    y = np.sin(2 * x) + 0.2 * X
+    model = function_model(lambda p, y: (y - np.sin(p[0] * x)) * x * np.cos(p[0] * x), y, 1)
+    best = optimize.least_squares(lambda a: y - np.sin(a * x), [2.0], xtol=1e-14).x
+    for start in (1.3, 1.5, 2.5):
+        np.testing.assert_allclose(model.fit([start]).params, best, rtol=1e-6)
+
+
+def test_a_lone_equation_whose_roots_look_alike_asks():
+    angles = 2.5 + 0.5 * X
+    mean = stats.circmean(angles)
+    with pytest.warns(mest.MestWarning, match="Set param_bounds to choose"):
+        results = function_model(lambda p, y: np.sin(y - p[0]), angles, 1).fit()
+    assert results.params.iloc[0] % (2 * np.pi) == pytest.approx(mean)
+    flipped = function_model(lambda p, y: np.sin(p[0] - y), angles, 1, param_bounds={"t0": (1, 4)})
+    assert flipped.fit().params.iloc[0] == pytest.approx(mean)
+
+
+@pytest.mark.parametrize("order", [[0, 1, 2], [1, 2, 0]])
+@pytest.mark.parametrize("start", [[Y.mean(), 0, 0], [1.5, 0.01, 0.01]])
+def test_empirical_likelihood_is_meant_to_be_a_saddle(order, start):
+    def psi(p, y):
+        weight = 1 / (1 + p[1] * (y - p[0]) + p[2] * X)
+        return np.column_stack([-p[1] * weight, (y - p[0]) * weight, X * weight])[:, order]
+
+    tilt = optimize.brentq(lambda t: (X / (1 + t * X)).sum(), -0.2, 0.2)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The data cannot estimate the variance of 't1',")
+        results = function_model(psi, Y, 3).fit(start)
+    right = [np.average(Y, weights=1 / (1 + tilt * X)), 0, tilt]
+    np.testing.assert_allclose(results.params, right, atol=1e-9)
+
+
+def test_a_start_with_risks_above_one_does_not_give_a_root_among_poles():
+    design = np.column_stack([np.ones(300), DATA.z, DATA.sw - 0.5])
+    y = 1.0 * (np.random.default_rng(0).random(300) < design @ [0.25, 0.15, 0.25])
+
+    def psi(p, y):
+        risk = design @ p
+        return design * ((y - risk) / (risk * (1 - risk)))[:, None]
+
+    model = function_model(psi, y, 3)
+    with pytest.warns(mest.MestWarning, match="across a pole"):
+        assert_same(model.fit([0.5, 0.3, 0.3]), model.fit([0.5, 0, 0]), 1e-6)
+
+
+@pytest.mark.parametrize("derivative", ["auto", "numeric"])
+@pytest.mark.parametrize("bounds", [None, {"t0": (0, None)}])
+@pytest.mark.parametrize("scale", [1e6, 1e9])
+def test_a_rate_close_to_its_pole(scale, bounds, derivative):
+    y = scale * DATA.p.to_numpy()
+    model = function_model(lambda p, y: 1 / p[0] - y, y, 1, param_bounds=bounds)
+    assert_matches(
+        model.fit(derivative=derivative), 1 / y.mean(), y.var() / 300 / y.mean() ** 4, 1e-6
+    )
 
 
 def test_a_redescending_fit_does_not_settle_on_a_few_rows():

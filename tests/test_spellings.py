@@ -459,6 +459,41 @@ def test_noise_in_psi_is_overcome(name, cov_type):
     assert_same(function_model(psi, DATA, 2).fit(cov_type=cov_type), exact, tolerance)
 
 
+@pytest.mark.parametrize("seed", range(8))
+def test_rounding_inside_a_trace_loses_no_slope(seed):
+    def weighted_mean(round_off):
+        def psi(p, d):
+            e = special.expit(design(d) @ p[:2])
+            return [d.z - e, (d.z - e) * d.x, d.z * (d.y - p[2]) / round_off(e)]
+
+        return function_model(psi, simulated(200, seed), 3).fit()
+
+    results = weighted_mean(lambda e: np.round(e, 6))
+    assert_same(results, weighted_mean(lambda e: e), 1e-3)
+    assert any("np.round(e, 6)" in note for note in results.summary().notes)
+
+
+def test_rounded_means_are_no_singular_bread():
+    def psi(p, d):
+        return design(d) * (d.c.to_numpy() - np.round(np.exp(design(d) @ p), 5))[:, None]
+
+    assert_same(
+        function_model(psi, DATA, 2).fit(), function_model(exact_scores, DATA, 2).fit(), 1e-3
+    )
+
+
+def test_a_subclass_may_update_its_arrays_in_place():
+    class Updating(mest.EstimatingEquationModel):
+        def psi(self, params):
+            resid = self.endog
+            resid -= self.exog @ params
+            return self.exog * resid[:, None]
+
+    assert_same(
+        Updating.from_formula("y ~ x", DATA).fit(), mest.GLM.from_formula("y ~ x", DATA).fit()
+    )
+
+
 def test_noise_that_cannot_be_overcome_is_reported():
     def noisy(size):
         return lambda p, d: (

@@ -28,6 +28,7 @@ _SPELLINGS = (
     (r": math\.", "np.exp(x), np.log(x) and so on, not math's functions"),
     (r": float\(|\.(item|tolist)\(\)$", "the same without the conversion to float"),
     (r": (?!np\.|numpy\.).*\.dot\(", "X @ params"),
+    (r": \w+\[-?\d+\]\s*([-+*/]?=|$)", "the new value to a name of its own"),
     (r"\bout=", "x = np.subtract(x, y) or the like, without out="),
     (r": [\w.]+\[.*\]\s*([-+*/]?=|$)", "np.column_stack([...]) or np.where, not an array to fill"),
 )

@@ -64,7 +64,10 @@ def _multilinear(func: Callable[..., Any], *args: Any, **kwargs: Any) -> Traced:
 
 def _on_values(func: Callable[..., Any], is_step: bool) -> Callable[..., Any]:
     def call(*args: Any, **kwargs: Any) -> Any:
-        _first_traced(args).trace.has_steps |= is_step
+        record = _first_traced(args).trace
+        record.has_steps |= is_step
+        if func in (np.round, np.searchsorted, np.digitize):
+            record.doubt("rounding")
         return func(*(a.value if isinstance(a, Traced) else a for a in args), **kwargs)
 
     return call

@@ -18,6 +18,10 @@ _ROUGH_CHANGE = 1e-6
 _ACCURATE_CHANGE = 2e-3
 _SHRINK = 3.0
 _ILL_CONDITIONED = 1e3
+# Steps that check a Jacobian. The first nearly always settles it, with one evaluation; the others
+# allow for curvature, kinks and noise.
+_FINE = (1e-7, 1e-5, 1e-8, 1e-3)
+COARSE = (2e-3, 5e-4)
 # Uneven, so that they cannot keep time with any rounding.
 _NOISE_OFFSETS = np.array([0.0, 0.83, 2.11, 2.97, 4.21, 4.93, 6.07])
 
@@ -67,6 +71,10 @@ class FiniteDifferences:
     def _rough_change(self) -> float:
         return float(np.clip(np.sqrt(self.noise), _ROUGH_CHANGE, 1e-2))
 
+    def forget_steps(self) -> None:
+        """For a new start, where steps that were found far away would mislead."""
+        self._steps = None
+
     def rough(self, func: Function, params: Array, value: Array, size: Array) -> Array:
         """A Jacobian good enough for a Newton step."""
         # A later stage of a stack may be undefined while an earlier one is being solved.
@@ -88,20 +96,31 @@ class FiniteDifferences:
         for _ in range(3):
             aim = self._rough_change
             _, steps, magnitude = self._forward(params, value, size)
-            self._wobble = self._measure_noise(params, value, steps)
-            self.noise = _relative(self._wobble, magnitude)
+            self._measure_noise(params, value, steps, magnitude)
             # Noise that comes near the change aimed at has misled the search for steps.
             if self.noise < 1e-2 * aim:
                 break
-        return self._refine(params, steps / aim, magnitude)
+        found = self._refine(params, steps / aim, magnitude)
+        if disagreement(func, params, value, size, found.jacobian, COARSE, 3e-3).any():
+            # Tiny steps may all have stayed on one tread of a staircase.
+            fine = self._wobble, self.noise
+            self._measure_noise(params, value, 3e-3 * steps / aim, magnitude)
+            wider = self.noise
+            self._measure_noise(params, value, 1e-3 * steps / aim, magnitude)
+            # Curvature would have shrunk 81-fold.
+            if self.noise > max(1e-8, fine[1], wider / 10):
+                return self._refine(params, steps / aim, magnitude)
+            self._wobble, self.noise = fine
+        return found
 
-    def _measure_noise(self, params: Array, value: Array, steps: Array) -> Array:
-        """What a parabola leaves unexplained over a few tiny steps (Moré and Wild 2011)."""
+    def _measure_noise(self, params: Array, value: Array, steps: Array, magnitude: Array) -> None:
+        """What a cubic leaves unexplained over a few short steps (Moré and Wild 2011)."""
         direction = steps * irregular(len(steps)) / (2 * len(steps))
         changes = [self._func(params + t * direction) - value for t in _NOISE_OFFSETS[1:]]
-        basis = np.linalg.qr(np.vander(_NOISE_OFFSETS, 3), mode="complete")[0][1:, 3:]
+        basis = np.linalg.qr(np.vander(_NOISE_OFFSETS, 4), mode="complete")[0][1:, 4:]
         wobble = np.sqrt(np.mean(np.square(basis.T @ np.array(changes)), axis=0))
-        return np.where(np.isfinite(wobble), wobble, 0.0)
+        self._wobble = np.where(np.isfinite(wobble), wobble, 0.0)
+        self.noise = _relative(self._wobble, magnitude)
 
     def _forward(self, params: Array, value: Array, size: Array) -> tuple[Array, Array, Array]:
         if self._steps is None or self._last is None:
@@ -244,9 +263,15 @@ def along_directions(func: Function, params: Array, directions: Array, lean: Any
 
 
 def disagreement(
-    func: Function, params: Array, value: Array, size: Array, jacobian: Array
+    func: Function,
+    params: Array,
+    value: Array,
+    size: Array,
+    jacobian: Array,
+    lengths: tuple[float, ...] = _FINE,
+    tolerance: float = 2e-5,
 ) -> Array:
-    """Flag the equations whose row of `jacobian` a directional difference contradicts."""
+    """Flag the equations whose row of `jacobian` differences of all `lengths` contradict."""
     slopes, extent = np.abs(jacobian), np.abs(params)
     magnitude = size + 0.01 * slopes.dot(extent)
     sensitivity = (slopes / (magnitude + (magnitude == 0) * 1e300)[:, None]).max(0)
@@ -254,14 +279,17 @@ def disagreement(
     direction = 1 / np.maximum(
         sensitivity, np.where(sensitivity > 1e-250, extent == 0, 1 / (extent + (extent == 0)))
     )
+    if (np.abs(value) > 0.5 * magnitude).any():
+        # Far from a root the sums are too large to say what a short step is.
+        direction = np.where(extent > 0, np.minimum(direction, 1e3 * extent), direction)
     direction *= irregular(len(params))
     wrong: Any = True
-    # One evaluation nearly always settles it; the others allow for curvature, kinks and noise.
-    for length, central in ((1e-7, False), (1e-5, True), (1e-8, True), (1e-3, True)):
+    for length in lengths:
+        central = length != _FINE[0]
         high = params + length * direction
         low = params - length * direction if central else params
         error = func(high) - (func(low) if central else value) - jacobian.dot(step := high - low)
-        wrong = wrong & ~(np.abs(error) <= slopes.dot(2e-5 * step) + 1e3 * _EPS * magnitude)
+        wrong = wrong & ~(np.abs(error) <= slopes.dot(tolerance * step) + 1e3 * _EPS * magnitude)
         if not wrong.any():
             break
     return wrong

@@ -16,6 +16,7 @@ _DOUBTS = {
     "labels": ("pandas matching rows by their labels", _WITH_ARRAYS),
     "update": ("an update in place", "x = x - y or np.where, and change no array that is shared"),
     "gaps": ("a pandas column with gaps, which its sums and means skip", "np.where to mask them"),
+    "rounding": ("rounding, whose many small steps add up to a slope", "it without rounding"),
 }
 
 
@@ -51,24 +52,21 @@ class Trace:
         if count is not None:
             self.poles_passed = (self.poles_passed or 0.0) + float(count)
 
-    def _doubt(self, kind: str) -> None:
+    def doubt(self, kind: str) -> None:
         if self.doubts is not None and kind not in self.doubts:
             cause, spelling = _DOUBTS[kind]
             if (place := place_of_call(self.caller)) is not None:
                 self.doubts[kind] = blame(cause, place, spelling)
-
-    def doubt_update(self) -> None:
-        self._doubt("update")
 
     def doubt_labels(self, operands: tuple[Any, ...]) -> None:
         for operand in operands:
             if isinstance(operand, pd.Series | pd.DataFrame):
                 self._index = operand.index if self._index is None else self._index
                 if not operand.index.equals(self._index):
-                    self._doubt("labels")
+                    self.doubt("labels")
                 if operand.isna().to_numpy().any():
-                    self._doubt("gaps")
+                    self.doubt("gaps")
 
-    @property
-    def likeliest_doubt(self) -> str | None:
-        return next((self.doubts[k] for k in _DOUBTS if self.doubts and k in self.doubts), None)
+    def likeliest_doubt(self, *kinds: str) -> str | None:
+        doubts = self.doubts or {}
+        return next((doubts[kind] for kind in kinds or _DOUBTS if kind in doubts), None)

@@ -42,6 +42,12 @@ def _exprel(out: Any, x: Any) -> Any:
     return _boxcox_power(out, 1.0, x)
 
 
+def _trigamma(x: Any) -> Any:
+    # By reflection below zero, where SciPy takes time in proportion to |x|.
+    value = sp.polygamma(1, np.where(x < 0, 1 - x, x))
+    return np.where(x < 0, (np.pi / np.sin(np.pi * x)) ** 2 - value, value)
+
+
 def _gamma_density(a: Any, x: Any) -> Any:
     return np.exp(sp.xlogy(a - 1, x) - x - sp.gammaln(a))
 
@@ -113,7 +119,7 @@ RULES: dict[Any, tuple[Rule, ...]] = {
     sp.gamma: (lambda out, x: out * sp.digamma(x),),
     sp.gammaln: (lambda out, x: sp.digamma(x),),
     sp.loggamma: (lambda out, x: sp.digamma(x),),
-    sp.digamma: (lambda out, x: sp.polygamma(1, x),),
+    sp.digamma: (lambda out, x: _trigamma(x),),
     sp.beta: (
         lambda out, a, b: out * (sp.digamma(a) - sp.digamma(a + b)),
         lambda out, a, b: out * (sp.digamma(b) - sp.digamma(a + b)),
@@ -146,24 +152,11 @@ RULES: dict[Any, tuple[Rule, ...]] = {
 }
 
 # Piecewise constant: the derivative is zero wherever it exists, and psi may jump where it does not.
-STEP_FUNCTIONS = frozenset(
-    {
-        np.less,
-        np.less_equal,
-        np.greater,
-        np.greater_equal,
-        np.equal,
-        np.not_equal,
-        np.sign,
-        np.signbit,
-        np.heaviside,
-        np.floor,
-        np.ceil,
-        np.rint,
-        np.trunc,
-        np.floor_divide,
-    }
-)
+ROUNDING = frozenset({np.floor, np.ceil, np.rint, np.trunc, np.floor_divide})
+STEP_FUNCTIONS = ROUNDING | {
+    *(np.less, np.less_equal, np.greater, np.greater_equal, np.equal, np.not_equal),
+    *(np.sign, np.signbit, np.heaviside),
+}
 PREDICATES = frozenset({np.isnan, np.isinf, np.isfinite})
 
 

@@ -17,8 +17,9 @@ from mest._typing import Array
 from mest.derivatives.breaks import find_break, has_pole
 from mest.derivatives.numeric import along_directions, irregular
 
-# A jump below this share of an equation's typical row cannot move a standard error.
-_NEGLIGIBLE = 1e-4
+# Jumps below this share of an equation's typical row matter only if they are dense, and then
+# finite differences treat them as noise.
+_NEGLIGIBLE = 2e-3
 
 
 @dataclass
@@ -117,7 +118,7 @@ def find_jumps(
         if not pending:
             break
         low, high, watched = pending.pop(0)
-        found = find_break(line, low, high, np.where(watched, negligible, np.inf), notable=2000)
+        found = find_break(line, low, high, np.where(watched, negligible, np.inf), notable=100)
         if found is None:
             continue
         pending.append((low, high, watched & ~found.equations))
@@ -200,6 +201,21 @@ def window_directions(
     # The second part keeps the steps independent where an equation has no noise of its own.
     floor = 1e-7 * np.where(noise.random, noise.spread, np.abs(jacobian) @ np.abs(params))
     return inverse @ (width * noise.root + np.diag(np.where(floor > 0, floor, 1e-7)))
+
+
+def kept_apart(rows: Rows, params: Array, directions: Array, jumping: Array, noise: Noise) -> Array:
+    """The same window, turned so that some steps move only parameters that psi is linear in.
+
+    Their slopes are then free of the noise that the jumps bring.
+    """
+    centre, is_curved = rows(params), []
+    for step in np.diag(np.abs(directions).max(axis=1)):
+        bend = np.abs(rows(params + step) - 2 * centre + rows(params - step)).max(axis=0)
+        is_curved.append(not (bend <= _NEGLIGIBLE * noise.typical)[jumping].all())
+    if all(is_curved) or not any(is_curved):
+        return directions
+    moved = directions[is_curved]
+    return directions @ np.linalg.qr((moved / np.abs(moved).max(axis=1)[:, None]).T, "complete")[0]
 
 
 def leaning(rows: Rows, params: Array, directions: Array, noise: Noise) -> Array:

@@ -11,7 +11,7 @@ import numpy as np
 from mest._typing import Array, Shape
 from mest.derivatives import reshaping
 from mest.derivatives.record import Trace
-from mest.derivatives.rules import POLES, PREDICATES, RULES, STEP_FUNCTIONS
+from mest.derivatives.rules import POLES, PREDICATES, ROUNDING, RULES, STEP_FUNCTIONS
 from mest.derivatives.terms import Term, densify, merge
 
 # Filled by `functions.py`: the NumPy functions and methods that are not elementwise.
@@ -75,6 +75,8 @@ def _apply_ufunc(trace: Trace, ufunc: Any, *inputs: Any) -> Any:
     if rules is None:
         if ufunc in STEP_FUNCTIONS:
             trace.has_steps = True
+            if ufunc in ROUNDING:
+                trace.doubt("rounding")
         elif ufunc not in PREDICATES:
             trace.stop(ufunc.__name__)
         return ufunc(*values)
@@ -100,7 +102,7 @@ def _operator(ufunc: Any, reflected: bool = False) -> Callable[..., Any]:
 
 def _in_place(ufunc: Any) -> Callable[..., Any]:
     def call(self: Traced, other: Any) -> Any:
-        self.trace.doubt_update()
+        self.trace.doubt("update")
         return _apply_ufunc(self.trace, ufunc, self, other)
 
     return call
@@ -164,7 +166,7 @@ class Traced:
         # of `array` would be left behind, which the comparison with a plain evaluation shows.
         if "out" in kwargs and len(inputs) == 2 and kwargs["out"][0] is inputs[0]:
             del kwargs["out"]
-            self.trace.doubt_update()
+            self.trace.doubt("update")
         if method == "__call__" and not kwargs:
             return _apply_ufunc(self.trace, ufunc, *inputs)
         if ufunc is np.add and method == "reduceat" and kwargs.get("axis", 0) == 0:
@@ -183,7 +185,7 @@ class Traced:
         return FUNCTIONS["getitem"](self, index)
 
     def __setitem__(self, index: Any, item: Any) -> None:
-        self.trace.doubt_update()
+        self.trace.doubt("update")
         updated = FUNCTIONS["setitem"](self, index, item)
         self.value, self.terms = updated.value, updated.terms
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from mest._typing import Array
 from mest.derivatives.exact import trace
-from mest.derivatives.numeric import Differenced, FiniteDifferences, disagreement
+from mest.derivatives.numeric import COARSE, Differenced, FiniteDifferences, disagreement
 from mest.derivatives.smoothed import pole_between
 from mest.derivatives.terms import Untraceable
 from mest.exceptions import DataError, MestError, check_option, listing
@@ -156,6 +156,9 @@ class Equations:
     def at(self, params: Array, differentiate: bool = True) -> Point:
         return Point(self, params, differentiate)
 
+    def inside(self, guess: Array) -> Array:
+        return guess if self.bounds is None else self.bounds.inside(guess)
+
     def crosses_pole(self, start: Array, end: Array) -> bool:
         """Whether some row of psi is unbounded or undefined between two points."""
         return self.provider.on_some_rows(lambda part: pole_between(part.rows(), start, end))
@@ -173,7 +176,7 @@ class Equations:
             plain = provider.sums(params)
             if not (np.isfinite(plain.total) & ~np.isfinite(sums.total)).any():
                 return sums
-            self.give_up_tracing(_misleading(provider, params, _OTHER_ROWS))
+            self.give_up_tracing(_doubt(provider, params) or _OTHER_ROWS)
             return plain
         return provider.sums(params)
 
@@ -217,7 +220,7 @@ class Equations:
             return False
         self.refuse_unrepeatable(point)
         if self.method == "exact":
-            self.give_up_tracing(_misleading(point.provider, point.params, _OTHER_ROWS))
+            self.give_up_tracing(_doubt(point.provider, point.params) or _OTHER_ROWS)
             return True
         point.is_confirmed = True
         return False
@@ -244,10 +247,16 @@ class Equations:
             return True
         if self.method == "numeric" or self.provider.model._is_analytic:
             return False
-        wrong = disagreement(point.held_total, point.params, point.total, point.size, jacobian)
-        wrong = wrong if smoothed is None else wrong & ~smoothed
-        if not wrong.any():
-            return False
+        arguments = point.held_total, point.params, point.total, point.size, jacobian
+        wrong = disagreement(*arguments)
+        exempt = np.zeros(len(wrong), dtype=bool) if smoothed is None else smoothed
+        if not (wrong := wrong & ~exempt).any():
+            # Steps too small to count as jumps still add up to a slope, where psi rounds.
+            if not (self.saw_steps and (disagreement(*arguments, COARSE) & ~exempt).any()):
+                return False
+            if reason := _doubt(point.provider, point.params, "rounding"):
+                self.give_up_tracing(reason)
+            return reason is not None
         if self.method == "analytic":
             raise DataError(
                 f"jacobian disagrees with finite differences of psi in equations "
@@ -255,7 +264,7 @@ class Equations:
                 "weighted by row_weights: check its sign and that it is not a mean. To use another "
                 "matrix as the bread on purpose, pass it through derivative=."
             )
-        self.give_up_tracing(_misleading(point.provider, point.params, _OTHER_SLOPES))
+        self.give_up_tracing(_doubt(point.provider, point.params) or _OTHER_SLOPES)
         return True
 
 
@@ -265,13 +274,14 @@ def _traces_plainly(provider: Provider, params: Array, allowed: Array) -> bool:
     return traced.has_rows_of(plain, allowed) or not np.isfinite(plain.total).all()
 
 
-def _misleading(provider: Provider, params: Array, otherwise: str) -> str:
-    """Why a trace went through psi and yet came out wrong."""
+def _doubt(provider: Provider, params: Array, *kinds: str) -> str | None:
+    """Why a trace may have gone through psi and yet come out wrong."""
 
     def doubt(part: Provider) -> str | None:
         try:
-            return trace(partial(psi_table, part.model), params.copy(), True).trace.likeliest_doubt
+            record = trace(partial(psi_table, part.model), params.copy(), True).trace
         except Untraceable as reason:
             return str(reason)
+        return record.likeliest_doubt(*kinds)
 
-    return provider.on_some_rows(doubt) or otherwise
+    return provider.on_some_rows(doubt)

@@ -20,7 +20,8 @@ from mest.fitting.failures import bound_error, labelled, nonfinite_error, singul
 from mest.fitting.gathering import gather
 from mest.fitting.limits import IGNORED, is_foreign, refuse_outside
 from mest.fitting.nonsmooth import is_root_across_jumps
-from mest.fitting.solving import DEFAULT_MAXITER, DEFAULT_TOL, Method, solve, usable_start
+from mest.fitting.search import DEFAULT_MAXITER
+from mest.fitting.solving import DEFAULT_TOL, Method, solve, usable_start
 from mest.fitting.unit_terms import ModelTerms
 from mest.solvers.fallbacks import SCIPY_METHODS
 from mest.solvers.linear import invert, standard_deviations

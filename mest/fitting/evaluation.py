@@ -16,6 +16,7 @@ from mest.derivatives.exact import summed_jacobian, trace
 from mest.derivatives.numeric import irregular
 from mest.derivatives.traced import RowScaled, Traced, value_of
 from mest.exceptions import DataError
+from mest.fitting.guarded import is_about_writing
 from mest.fitting.limits import bounds_of
 
 if TYPE_CHECKING:
@@ -74,6 +75,19 @@ def check_shape(shape: tuple[int, ...], nobs: int, k: int, more: bool, who: str 
     )
 
 
+def _call(model: Model, params: Any) -> Any:
+    name = "smooth_psi" if model._uses_smooth_psi else "psi"
+    try:
+        return getattr(model, name)(params)
+    except ValueError as error:
+        if not is_about_writing(error):
+            raise
+    # A psi that updates the model's arrays in place gets copies of them.
+    arrays = {a: getattr(model, a) for a in ("endog", "exog", *model.extra_arrays)}
+    copies = {a: values.copy() for a, values in arrays.items() if isinstance(values, np.ndarray)}
+    return getattr(model._variant(**copies), name)(params)
+
+
 def psi_table(model: Model, params: Any) -> Any:
     """The rows of psi, which no later call can change. They are NaN outside `param_bounds`."""
     bounds = bounds_of(model, len(params))
@@ -81,8 +95,7 @@ def psi_table(model: Model, params: Any) -> Any:
         if not model.overidentified:
             return np.full((model.nobs, len(params)), np.nan)
         return np.nan * psi_table(model, bounds.inside(value_of(params)))
-    psi = model.smooth_psi if model._uses_smooth_psi else model.psi
-    table = as_table(psi(params), model)
+    table = as_table(_call(model, params), model)
     check_shape(table.shape, model.nobs, len(params), model.overidentified)
     if isinstance(table, Traced):
         return table

@@ -73,6 +73,8 @@ def describe(equations: Equations, flaw: Flaw) -> str:
     which = _named(equations, flaw.which)
     if flaw.kind == "saddle":
         return f"is a saddle or a trough in {which} of the objective whose gradient psi is"
+    if flaw.kind == "between poles":
+        return "is hemmed in by poles of psi, as when some fitted values have left their range"
     if flaw.kind == "beyond a pole":
         return (
             "lies across a pole of psi from the start"
@@ -133,8 +135,12 @@ def _one_way(provider: Provider, start: Array, last: Array) -> Array | None:
         axes = np.eye(len(start) * (len(start) <= 4))
         ways = [last - start, direction / np.abs(direction).max(), *axes]
         lengths = [sign * length for length in _LADDER for sign in (1, -1)]
-        for length, way in itertools.product(lengths, ways):
-            if opposes(values := defined(start + length * way), direction):
+        far = (start + length * way for length, way in itertools.product(lengths, ways))
+        # And close to zero, where a pole can outweigh everything else.
+        masks = [np.ones(len(start)), *axes]
+        near = (start * 0.1 ** (power * mask) for power in (1, 3, 6, 12, 30) for mask in masks)
+        for params in itertools.chain(far, near):
+            if opposes(values := defined(params), direction):
                 seen.append(values)
                 break
         else:
@@ -151,7 +157,7 @@ def _separating(endog: Array, exog: Array | None, weights: Array) -> Array | Non
     return one_sided(np.concatenate([exog[used & can_rise], -exog[used & can_fall]]))
 
 
-def failure(equations: Equations, outcomes: list[Outcome]) -> MestError:
+def failure(equations: Equations, outcomes: list[Outcome], is_cut_short: bool = False) -> MestError:
     first = outcomes[0]
     last_iterate = labelled(equations, first.params)
     if (bounds := equations.bounds) is not None:
@@ -182,13 +188,9 @@ def failure(equations: Equations, outcomes: list[Outcome]) -> MestError:
         flat = f" Or psi is flat where the search went. {ADVICE}"
         return singular_error(equations.names, inverse.undetermined, flat)
     worst = int(np.argmax(np.abs(point.total) / np.where(point.spread > 0, point.spread, np.inf)))
-    cause = (
-        f"in {first.iterations} iterations, which maxiter sets"
-        if first.status == "iterations"
-        else "from every start tried"
-    )
+    cause = f"in the {first.iterations} iterations that maxiter allows" * is_cut_short
     return ConvergenceError(
-        f"The search for a root failed {cause}. Equation {worst} ({equations.names[worst]!r}) is "
-        f"furthest from zero, with a sum of {point.total[worst]:.4g}. {ADVICE}{hint}",
+        f"The search for a root failed {cause or 'from every start tried'}. Equation {worst} "
+        f"({equations.names[worst]!r}) stayed furthest from zero. {ADVICE}{hint}",
         last_iterate,
     )

@@ -26,9 +26,13 @@ class Guarded:
         try:
             return func(*map(_locked, self._data))
         except Exception as error:
-            if "readonly" not in str(error).replace("-", ""):
+            if not is_about_writing(error):
                 raise
         return func(*map(_copied, self._data))
+
+
+def is_about_writing(error: Exception) -> bool:
+    return "readonly" in str(error).replace("-", "")
 
 
 def _is_table(value: Any) -> bool:

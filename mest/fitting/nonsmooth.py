@@ -80,6 +80,8 @@ def smooth(
         if not np.isfinite(result.jacobian).all() or (inverse := invert(result.jacobian)).singular:
             break
         steps = smoothed.window_directions(result.jacobian, inverse.matrix, params, noise, window)
+        if len(params) > 1:
+            steps = smoothed.kept_apart(rows, params, steps, jumping, noise)
         result = over(steps, window)
     lean = smoothed.leaning(rows, params, result.directions, noise)
     wide = along_directions(rows.total, params, result.directions, lean)

@@ -14,14 +14,15 @@ from mest.fitting.equations import Equations, Point
 from mest.solvers.gradients import find_stages, is_indefinite, may_be_saddle, neighbours
 from mest.solvers.newton import Yardstick, is_finite
 
-Kind = Literal["bound", "void", "saddle", "beyond a pole", "exact fit"]
+Kind = Literal["bound", "void", "saddle", "beyond a pole", "between poles", "exact fit"]
 
 
 class Flaw(NamedTuple):
     """What is wrong with a root, and the parameters or equations concerned.
 
     A root is void if the rows of psi vanish there whatever the data. An exact fit looks much the
-    same, and stands if no other root is found.
+    same, and stands if no other root is found. So does a root between poles, which is usually
+    one at which some rows have left their range.
     """
 
     kind: Kind
@@ -62,9 +63,34 @@ def find_flaw(equations: Equations, origin: Point, root: Point) -> Flaw | None:
     flaw = _vanishing_rows(equations, origin, root)
     if flaw is not None and flaw.kind == "void":
         return flaw
+    if (saddle := _saddle(equations, root)) is not None:
+        return saddle
     if _may_cross(equations, origin, root) and equations.crosses_pole(origin.params, root.params):
-        return _saddle(equations, root) or Flaw("beyond a pole", origin.params * root.params < 0)
-    return _saddle(equations, root) or flaw
+        return Flaw("beyond a pole", origin.params * root.params < 0)
+    if _is_hemmed_in(equations, root):
+        return Flaw("between poles", np.ones(len(root.params), dtype=bool))
+    return flaw
+
+
+def is_clear_of_poles(equations: Equations, params: Array) -> bool:
+    errors = 2 * Yardstick(equations.at(params)).errors
+    return not any(equations.crosses_pole(params - e, params + e) for e in np.diag(errors))
+
+
+def _is_hemmed_in(equations: Equations, root: Point) -> bool:
+    """Whether rows lie on both sides of a pole in a link, as they never do without slopes.
+
+    The first parameter is taken for the intercept.
+    """
+    if len(root.params) == 1 or (equations.method == "exact" and not root.sums.poles_passed):
+        return False
+    axis = np.eye(len(root.params))[0]
+    step = 12 * Yardstick(root).errors * axis
+    # Where psi is undefined instead, the user has marked out its domain.
+    return all(
+        np.isfinite(root.held_total(end)).all() and equations.crosses_pole(root.params, end)
+        for end in (root.params + step, root.params - step, 0.5 * axis, -axis)
+    )
 
 
 def _may_cross(equations: Equations, origin: Point, root: Point) -> bool:
@@ -78,44 +104,25 @@ def _may_cross(equations: Equations, origin: Point, root: Point) -> bool:
 
 
 def _saddle(equations: Equations, root: Point) -> Flaw | None:
-    if len(root.params) == 1:
-        return (
-            Flaw("saddle", np.ones(1, dtype=bool)) if _is_between_optima(equations, root) else None
-        )
     if not may_be_saddle(root.jacobian):
         return None
     around = neighbours(equations, root)
     for stage in find_stages([point.jacobian for point in (root, *around)]):
-        if stage.factors and is_indefinite(stage.hessian(root.jacobian)):
-            alike = equations.provider.on_some_rows(
-                lambda part: _move_alike(part.rows(), root.params, around[0].params)
-            )
-            # Equations that match moments to formulas are a gradient only by accident.
-            if not alike[stage.equations].all():
-                return Flaw("saddle", np.isin(np.arange(len(root.params)), stage.free))
+        is_saddle = stage.factors and is_indefinite(stage.hessian(root.jacobian))
+        # Equations that match moments to formulas are a gradient only by accident.
+        if is_saddle and not moves_alike(root, around[0].params)[stage.equations].all():
+            return Flaw("saddle", np.isin(np.arange(len(root.params)), stage.free))
     return None
 
 
-def _is_between_optima(equations: Equations, root: Point) -> bool:
-    """Whether a lone equation rises through its root, though from afar it pulls back inwards."""
-    if not (root.jacobian.item() > 0 and equations.provider.holds_rows):
-        return False
-    error = Yardstick(root).errors
-    for side in (1, -1):
-        sums = (root.held_total(root.params + side * 3.0**m * error) for m in range(9, 0, -1))
-        pulls = (-side * total.item() for total in sums if total.item() != 0)
-        # Three that fade with distance, so that a periodic psi cannot pass by chance.
-        farther = 0.0
-        for _ in range(3):
-            if not (pull := next(pulls, np.nan)) > farther:
-                return False
-            farther = pull
-    return True
-
-
-def _move_alike(rows: Rows, start: Array, end: Array) -> Array:
+def moves_alike(point: Point, elsewhere: Array) -> Array:
     """The equations in which every row changes by the same amount."""
-    change = rows.func(end) - rows.func(start)
+    return point.provider.on_some_rows(
+        lambda part: _alike(part.rows().func(elsewhere) - part.rows().func(point.params))
+    )
+
+
+def _alike(change: Array) -> Array:
     return np.ptp(change, axis=0) <= 1e-6 * np.abs(change).max(axis=0)
 
 
@@ -139,12 +146,16 @@ def _examine_vanishing(rows: Rows, params: Array, steps: Array, vanishing: Array
     as θ is zero, each row's slope is its residual, of either sign.
     """
     at_root = rows.func(params)
-    # A stack's equation may hold data and still be constant, so compare changes.
-    suspects = vanishing & ~_move_alike(rows, params, params + steps)
+    jointly = rows.func(params + steps) - at_root
+    suspects = vanishing & ~_alike(jointly)
     void, doubtful = np.zeros((2, len(params)), dtype=bool)
     for j in np.flatnonzero(suspects):
         step = np.where(np.arange(len(params)) == j, steps, 0.0)
         near, far = (rows.func(params + t * step)[:, j] - at_root[:, j] for t in (1, 100))
+        if np.abs(near).max() < 1e-8 * np.abs(jointly[:, j]).max() and not vanishing.all():
+            # An equation such as λ / d that pins another parameter, a multiplier, to zero.
+            void[j] = jointly[:, j].min() < 0 < jointly[:, j].max()
+            continue
         tiny = 1e-6 * np.abs(near).max()
         is_linear = tiny > 0 and np.abs(far - 100 * near).max() < 10 * tiny and params[j] != 0
         if not (is_linear or (near.max() <= tiny and near.min() < 0)):

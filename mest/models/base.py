@@ -15,7 +15,8 @@ from mest.data.inputs import prepare_inputs
 from mest.exceptions import DataError, MestError, check_keywords
 from mest.fitting.equations import Derivative
 from mest.fitting.estimate import Settings, as_params, declared_names, parameter_names
-from mest.fitting.solving import DEFAULT_MAXITER, DEFAULT_TOL, Method
+from mest.fitting.search import DEFAULT_MAXITER
+from mest.fitting.solving import DEFAULT_TOL, Method
 from mest.models.machinery import Machinery
 from mest.results.covariances import CovarianceChoice, CovType
 from mest.results.named import position

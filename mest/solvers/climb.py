@@ -18,11 +18,10 @@ from mest.solvers.system import Point, System
 
 
 class Climb(NamedTuple):
-    """Where a climb ended, what it gained, and whether the objective was concave anywhere."""
+    """Where a climb ended, and whether the objective seems to rise without limit from there."""
 
     params: Array
-    gain: float
-    saw_concave: bool
+    is_unbounded: bool
 
 
 def climb(
@@ -31,27 +30,26 @@ def climb(
     factors: Array,
     bounds: Bounds | None,
     maxiter: int,
-    memory: float = 0.8,
 ) -> Climb:
     """Go uphill on the objective whose gradient is `factors` times the equations.
 
     Each parameter is scaled by the spread of its equation. As in Moré (1978), a scale is slow to
-    fall, by `memory` a step, which keeps the search off plateaus where a parameter drops out.
+    fall, which keeps the search off plateaus where a parameter drops out.
     """
-    point, total_gain, saw_concave = system.at(start), 0.0, False
+    point, gains = system.at(start), []
     if not is_finite(point):
-        return Climb(start, 0.0, False)
+        return Climb(start, False)
     scales, radius = np.zeros(len(start)), np.nan
     for _ in range(maxiter):
         gradient, hessian = factors * point.total, symmetric(factors[:, None] * point.jacobian)
-        scales = np.maximum(memory * scales, np.abs(factors) * point.spread)
+        scales = np.maximum(0.8 * scales, np.abs(factors) * point.spread)
         units = 1 / np.where(scales > 1e-150, scales, max(scales.max(), 1e-150))
         values, vectors = np.linalg.eigh(-hessian * np.outer(units, units))
         if values[0] > 0:
-            saw_concave, yardstick = True, Yardstick(point)
+            yardstick = Yardstick(point)
             newton_step = yardstick.step(point.total)
             if yardstick.length(newton_step) < 1e-3 and yardstick.is_local(newton_step, 1e-3):
-                break
+                return Climb(point.params, False)
         # Curvature of the wrong sign counts by its size, which leads away from a saddle.
         model = (vectors * np.abs(values)) @ vectors.T
         if bounds is not None:  # Coleman and Li's (1996) brake on the way to a bound
@@ -73,10 +71,14 @@ def climb(
             break
         if gain > 0.6 * expected and error < 0.02 * gain:
             radius = max(radius, 2 * length)
-        point, total_gain = trial, total_gain + gain
-        if gain < 1e-15 * total_gain:
+        point = trial
+        gains.append(gain)
+        if gain < 1e-15 * sum(gains):
             break
-    return Climb(point.params, total_gain, saw_concave)
+    # A search that merely crawls is still gaining too, but has not got far.
+    is_far = len(gains) < maxiter or np.abs(point.params).max() > 1e6 * np.abs(start).max()
+    is_gaining = len(gains) > 10 and sum(gains[-5:]) > 1e-4 * sum(gains)
+    return Climb(point.params, bool(is_far and is_gaining))
 
 
 def _bounded_step(curvature: Array, gradient: Array, radius: float) -> Array:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Callable
 
 import numpy as np
@@ -52,9 +53,10 @@ def bracketed_root(func: Callable[[float], float], start: float, step: float) ->
                 del reached[side]
             elif np.sign(value) != sign:
                 ends = start + side * reached[side], start + side * step
-                root = brentq(func, *ends, xtol=1e-13 * step, maxiter=200, disp=False)
-                if not abs(func(root)) > 10 * max(abs(func(end)) for end in ends):
-                    return root
+                with contextlib.suppress(ValueError):  # SciPy's answer to a NaN on the way
+                    root = brentq(func, *ends, xtol=1e-13 * step, maxiter=200, disp=False)
+                    if not abs(func(root)) > 10 * max(abs(func(end)) for end in ends):
+                        return root
                 del reached[side]  # a pole
             else:
                 reached[side] = step
@@ -62,18 +64,24 @@ def bracketed_root(func: Callable[[float], float], start: float, step: float) ->
     return None
 
 
-def next_sign_change(system: System, root: Array, j: int, side: int) -> Array | None:
-    """A point near the next root of equation j, as parameter j moves away from a root."""
-    axis = side * (abs(root[j]) or 1.0) * (np.arange(len(root)) == j)
+def next_sign_change(system: System, start: Array, j: int, step: float) -> Array | None:
+    """A point near the next root of equation j, as parameter j moves on by growing steps."""
+    axis = step * (np.arange(len(start)) == j)
     before, last = 0.0, 0.0
-    for distance in 1e-3 * 1.5 ** np.arange(45):
-        value = system.at(root + distance * axis, differentiate=False).total[j]
+    for distance in 1.4 ** np.arange(36):
+        value = system.at(start + distance * axis, differentiate=False).total[j]
         if not np.isfinite(value):
             break
         if value * last < 0:
-            return root + (before + (distance - before) * last / (last - value)) * axis
+            return start + (before + (distance - before) * last / (last - value)) * axis
         before, last = distance, value
     return None
+
+
+def _root_nearer_zero(func: Callable[[float], float], start: float) -> float | None:
+    """A rate may lie many powers of ten nearer to its pole at zero than the start does."""
+    power = bracketed_root(lambda u: func(start * np.exp(-abs(u))), 0.0, 0.25)
+    return None if power is None else start * np.exp(-abs(power))
 
 
 def one_at_a_time(system: System, start: Array, maxiter: int, sweeps: int = 3) -> Array:
@@ -87,6 +95,8 @@ def one_at_a_time(system: System, start: Array, maxiter: int, sweeps: int = 3) -
             return system.at(moved, differentiate=False).total[j]
 
         root = bracketed_root(equation, params[j], 1e-3 * (abs(params[j]) or 1e-2))
+        if root is None and params[j]:
+            root = _root_nearer_zero(equation, params[j])
         if root is not None:
             params[j] = root
     return params

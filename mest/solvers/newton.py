@@ -66,6 +66,7 @@ def newton(
     previous: Array | None = None
     steady_steps = blocked_steps = 0
     jacobians: list[Array] = []
+    vanishing = 1e-20 * np.abs(point.params)
 
     def stop(status: Status, params: Array, iterations: int) -> Outcome:
         if drift is not None and (status != "converged" or _is_flat_beyond(system, point, drift)):
@@ -109,6 +110,11 @@ def newton(
         blocked_steps = blocked_steps + 1 if blocked or share < 1e-3 else 0
         if blocked_steps >= 6 or not is_finite(trial):
             return stop("stalled", trial.params, iteration)
+        # On the way to a root at exactly zero, standard errors can shrink as fast as the steps.
+        if (vanished := (np.abs(trial.params) < vanishing) & (trial.params != 0)).any():
+            vanishing = np.where(vanished, 0.0, vanishing)
+            if is_finite(snapped := system.at(np.where(vanished, 0.0, trial.params))):
+                trial = snapped
         point, previous = trial, share * step
     return stop("iterations", point.params, maxiter)
 
