@@ -104,9 +104,9 @@ def test_estimated_weights_on_nhefs():
         assert (joint.params["msm.qsmk"], joint.bse["msm.qsmk"]) == pytest.approx(
             (3.44054, 0.48707), abs=5e-6
         )
-        assert stack({"e": e, "msm": msm}, data).fit().bse["msm.qsmk"] == pytest.approx(
-            0.52549, abs=5e-6
-        )
+        with pytest.warns(mest.MestWarning, match="takes its weights as known"):
+            naive = stack({"e": e, "msm": msm}, data).fit()
+        assert naive.bse["msm.qsmk"] == pytest.approx(0.52549, abs=5e-6)
 
 
 def residual(models, data):

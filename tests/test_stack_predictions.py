@@ -106,7 +106,7 @@ def clever(models, data):
 @pytest.mark.parametrize("spelling", ["overrides", "table"])
 def test_overrides_reach_generated_columns_beside_the_treatment(spelling):
     fit = smf.ols("y ~ z + x + h", DATA.assign(h=clever({"e": E}, DATA))).fit()
-    models = {"e": E, "m": depends(fit, columns={"h": clever})}
+    models = {"e": E, "m": depends(fit, columns={"h": clever}, on_override="recompute")}
 
     def on_tables(models, data):
         return models["m"].predict(data.assign(z=1)) - models["m"].predict(data.assign(z=0))
@@ -124,7 +124,7 @@ def test_overrides_reach_generated_columns_beside_the_treatment(spelling):
 def test_a_table_with_a_stale_generated_column_warns():
     data = DATA.assign(h=clever({"e": E}, DATA))
     fit = smf.ols("y ~ z + x + h", data).fit()
-    models = {"e": E, "m": depends(fit, columns={"h": clever})}
+    models = {"e": E, "m": depends(fit, columns={"h": clever}, on_override="recompute")}
     with pytest.warns(MestWarning, match="'h' does not allow for its other 'z'"):
         results = mean_of(lambda m, d: m["m"].predict(d.assign(z=1)), models, data)
     assert results.params["mean"] == pytest.approx(fit.predict(data.assign(z=1)).mean())
@@ -178,7 +178,7 @@ def test_other_columns_beside_a_control_function():
     }
     fit = smf.ols("y ~ d + r + square + product", data).fit()
     models = {"first": first, "m": depends(fit, columns=columns)}
-    with pytest.raises(DataError, match="set 'product' in predict too"):
+    with pytest.warns(MestWarning, match="holds 'product' as it is"):
         mean_of(lambda m, d: m["m"].predict(d=1), models)
     results = mean_of(lambda m, d: m["m"].predict(d=1, product=columns["r"](m, d)), models)
     expected = fit.predict(data.assign(d=1, product=data.r)).mean()
@@ -210,12 +210,13 @@ def test_an_override_that_is_never_read_warns():
         smf.ols("y ~ I(f == 'z') + x - 1", data.assign(f=data.f.replace("a", "z"))).fit(),
         depends(smf.ols("y ~ p_hat", data).fit(), columns={"p_hat": lambda m, d: m["e"].predict()}),
     ):
-        with pytest.warns(MestWarning, match="'m' never reads 'z'"):
+        with pytest.warns(MestWarning, match="'m' never reads 'z'|'zx', which seems") as caught:
             mean_of(
                 lambda m, d: m["m"].predict(z=1),
                 {"e": E, "m": fit},
                 data.assign(f=data.f.replace("a", "z")),
             )
+        assert "never reads" in str(caught[0].message)
 
 
 TABLES = {

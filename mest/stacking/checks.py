@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import inspect
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from types import FunctionType
 from typing import Any
 
@@ -14,12 +15,13 @@ import numpy as np
 from mest._typing import Array
 from mest.exceptions import DataError, listing
 from mest.models.gaps import compared_gaps
-from mest.stacking.alignment import differs, matching_columns, numeric_columns
-from mest.stacking.counterfactuals import refuse_undeclared_offset, unreached
-from mest.stacking.prediction import Prediction
+from mest.stacking import undeclared
+from mest.stacking.alignment import matching_columns, numeric_columns
+from mest.stacking.counterfactuals import Counterfactual
+from mest.stacking.origins import Origins
 from mest.stacking.probing import Recording, record_input
 from mest.stacking.ties import ties_units
-from mest.stacking.views import Models, ModelView
+from mest.stacking.views import Models
 
 _GAP_TEST = re.compile(r"isna|isnull|notna|notnull|isfinite")
 
@@ -40,31 +42,45 @@ class Review:
     notes: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:
-        # The columns of the data that hold what a function generates, and whose that is.
-        self._copies: dict[Any, tuple[ModelView, str]] = {}
-        columns = numeric_columns(self.models.data) if any(self._functions()) else []
-        for view, role in self._functions():
-            member, values = view._member, view._member.as_given(role, view._input(role))
-            for name in matching_columns(values, [(n, member.own_rows(c)) for n, c in columns]):
-                if np.ptp(values) > 0:
-                    self._copies.setdefault(name, (view, role))
-
-    def _functions(self) -> Iterator[tuple[ModelView, str]]:
-        return ((view, role) for view in self.models.values() for role in view._member.functions)
+        self._origins = Origins(self.models)
+        self._read: set[str] = set()
 
     def of_inputs(self) -> None:
-        for view, role in self._functions():
-            recording = record_input(view, role)
-            who = f"The function for {role} of model {view._member.name!r}"
-            self._of_function(who, recording, (view, role))
-            self._of_other_fits(view, role, recording)
-            rows = len(recording.data)
-            scores = (lambda v=view, n=rows: v._psi(n)) if role == "weights" else None
-            if self.checks_ties and ties_units(recording, self.codes, scores, role == "weights"):
-                self._note_ties(who)
+        for view in self.models.values():
+            if len(self.models) > 1:
+                self.warnings += undeclared.in_fit(view._member, self._origins)
+            for role, func in view._member.functions.items():
+                recording = record_input(view, role)
+                who = f"The function for {role} of model {view._member.name!r}"
+                if recording.reads:  # otherwise it was reported when the stack was built
+                    self.warnings += undeclared.in_function(who, func, recording, self._origins)
+                self._of_predictions(recording, is_target=False)
+                scores = partial(view._psi, len(recording.data)) if role == "weights" else None
+                if self.checks_ties and ties_units(
+                    recording, self.codes, scores, role == "weights"
+                ):
+                    self._note_ties(who)
 
-    def of_target(self, recording: Recording) -> None:
-        self._of_function("The target", recording, None)
+    def of_models(self, has_target: bool) -> None:
+        """Say which models stand apart, where that may be meant and so gets no warning."""
+        members = [view._member for view in self.models.values()]
+        if has_target or any(member.functions for member in members):
+            sources = members if has_target else [m for m in members[:-1] if not m.functions]
+            if unread := [member.name for member in sources if member.name not in self._read]:
+                self.notes.append(
+                    f"Nothing reads {listing(unread)} through models[...], so no other standard "
+                    "error allows for those estimates."
+                )
+        is_weighted = (m.weights is not None and np.ptp(m.weights) > 0 for m in members)
+        if has_target and self.models.weights is None and all(is_weighted):
+            self.notes.append(
+                "Every model has weights, but the target has none. To weight it too, pass weights= "
+                "to stack."
+            )
+
+    def of_target(self, target: Callable[..., Any], recording: Recording) -> None:
+        self.warnings += undeclared.in_function("The target", target, recording, self._origins)
+        self._of_predictions(recording, is_target=True)
         if self.checks_ties and ties_units(recording, self.codes):
             self._note_ties("The target")
         weights = self.models.weights
@@ -84,45 +100,13 @@ class Review:
             "each whole. If it uses a summary such as a mean, give that an equation of its own."
         )
 
-    def _of_function(self, who: str, recording: Recording, own: Any) -> None:
+    def _of_predictions(self, recording: Recording, is_target: bool) -> None:
+        self._read |= recording.reads
         for call in recording.calls:
-            view = recording.models[call.name]
-            prediction = Prediction(view, "mean", call.table, call.keywords)
-            self.warnings += prediction.doubts(is_verified=own is not None)
-            self.notes += prediction.notes()
-            if overrides := prediction.overrides:
-                if prediction.takes("offset"):
-                    refuse_undeclared_offset(view, self.models, overrides)
-                roles = [r for r in prediction.moving if r not in map(repr, overrides)]
-                self.warnings += unreached(view, roles, overrides, self.codes)
-        for name, (view, role) in self._copies.items():
-            is_own = own is not None and (view, role) == own
-            if not is_own and recording.is_changed_by({name: recording.data[name] * 1.001}):
-                self.warnings.append(
-                    f"{who} reads {name!r} from data, where it counts as known, though it is "
-                    f"estimated for model {view._member.name!r}. Call its function instead."
-                )
-
-    def _of_other_fits(self, view: ModelView, role: str, recording: Recording) -> None:
-        for name in (name for name, owner in self._copies.items() if owner == (view, role)):
-            for other in (other._member for other in self.models.values()):
-                is_apart = other is not view._member and other.name not in recording.reads
-                if is_apart and other.reads(name) and not _declares(self.models[other.name], name):
-                    self.warnings.append(
-                        f"Model {other.name!r} takes {name!r} as known, though it is estimated for "
-                        f"model {view._member.name!r}. Give it to depends for both."
-                    )
-
-
-def _declares(view: ModelView, name: Any) -> bool:
-    member = view._member
-    shift = member.shifts.get("offset")
-    is_offset = shift is not None and shift.reads(name) and "offset" in member.functions
-    column = member.own_rows(view._earlier.data[name].to_numpy())
-    return is_offset or any(
-        not differs(member.as_given(role, view._input(role)), column).any()
-        for role in member.functions
-    )
+            asked = Counterfactual(recording.models[call.name], call, self._origins, self.codes)
+            self.warnings += asked.of_table() if is_target else ()
+            self.warnings += asked.doubts(self.models)
+            self.notes += asked.notes()
 
 
 def _own_functions(target: Callable[..., Any]) -> list[FunctionType]:

@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from mest.exceptions import DataError
+from mest.exceptions import DataError, check_option, listing
 
 Input = Callable[[Any, pd.DataFrame], Any]
 
@@ -22,6 +22,7 @@ class Dependent:
     offset: Input | None = None
     columns: Mapping[str, Input] = field(default_factory=dict)
     has_stack_weights: bool | None = None
+    on_override: Mapping[str, str] | None = None
 
 
 def depends(
@@ -31,6 +32,7 @@ def depends(
     offset: Input | None = None,
     columns: Mapping[str, Input] | None = None,
     has_stack_weights: bool | None = None,
+    on_override: str | Mapping[str, str] | None = None,
 ) -> Dependent:
     """Declare that a fit's inputs came from earlier models, so that their uncertainty reaches it.
 
@@ -45,6 +47,9 @@ def depends(
             followed wherever the fit holds it, the outcome included.
         has_stack_weights: Whether the stack's `weights` are a factor of the fit's already. Needed
             only where `stack` cannot tell, and asks.
+        on_override: Whether `predict(a=...)` should "hold" the generated columns and offset, as
+            for a control function, or "recompute" them, as for a clever covariate. A dict says it
+            for each column, or for "offset". Needed only where the stack warns.
     """
     if columns is not None and not isinstance(columns, Mapping):
         raise DataError(
@@ -61,4 +66,19 @@ def depends(
         raise DataError(f"has_stack_weights must be True or False, not {has_stack_weights!r}.")
     if has_stack_weights is None and not given:
         raise DataError("depends needs at least one of weights, offset and columns.")
-    return Dependent(fit, weights, offset, dict(columns or {}), has_stack_weights)
+    names = [*(columns or {}), *["offset"] * (offset is not None)]
+    choices = _checked_choices(on_override, names)
+    return Dependent(fit, weights, offset, dict(columns or {}), has_stack_weights, choices)
+
+
+def _checked_choices(given: Any, names: list[str]) -> dict[str, str] | None:
+    if given is None:
+        return None
+    if not names:
+        raise DataError("on_override is for generated columns and offsets, but there are none.")
+    choices = dict(given) if isinstance(given, Mapping) else dict.fromkeys(names, given)
+    for name, choice in choices.items():
+        if name not in names:
+            raise DataError(f"on_override names {name!r}, but depends has only {listing(names)}.")
+        check_option("on_override", choice, ("hold", "recompute"))
+    return choices

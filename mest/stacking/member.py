@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -29,8 +29,9 @@ class Member:
         is_exact: Whether `start` solves its equations as they stand in the stack.
         arrays: Its outcome and second designs by name, if they can change.
         outcomes: The columns of the data that its outcome is made of.
-        kept: The generated columns that overrides leave as they are. None, in a stack that was
-            saved before overrides reached them, keeps them all and the offset too.
+        kept: The generated columns, and "offset", that come from a model of one of its regressors.
+            None, in a stack that was saved before overrides reached them, holds them all.
+        residuals: The generated columns that are an earlier model's residuals, or made of those.
         predictor, predicts_new_rows, refusal: As in `Fitted`.
         scale: Its scale, if a function reads that.
         find_scale: Gives it, while the stack is being built.
@@ -64,6 +65,7 @@ class Member:
     anchor: Array | None = None
     smoothing_error: Array | None = None
     fitted_inputs: dict[str, Array] | None = None
+    residuals: tuple[str, ...] = ()
 
     @property
     def generated(self) -> dict[str, Input]:
@@ -85,12 +87,31 @@ class Member:
             r.reads(name) for r in (*recipes, *self.shifts.values())
         )
 
+    def has_regressor(self, name: Any) -> bool:
+        seconds = (designs for role, designs in self.arrays if role != "endog")
+        return any(d is not None and d.recipe.reads(name) for d in (self.designs, *seconds))
+
+    def choice(self, name: str) -> str | None:
+        """What `on_override` says of a generated column, or of "offset"."""
+        return (self.inputs.on_override or {}).get(name) if self.inputs else None
+
+    def holds(self, name: str, overridden: Iterable[Any]) -> bool:
+        """Whether a generated column, or "offset", stays as it is when these columns are set.
+
+        Beside a regressor that is set, a column may be there to adjust for something, so it stays.
+        Without one it is the override's only way in, and an offset is part of the prediction.
+        """
+        if choice := self.choice(name):
+            return choice == "hold"
+        if self.kept is None or name in self.kept:
+            return True
+        is_column = name in self.generated and self.has_regressor(name)
+        return is_column and any(
+            self.has_regressor(n) for n in overridden if n not in self.generated
+        )
+
     def own_rows(self, values: Any) -> Any:
         return values if self.positions is None else values[self.positions]
-
-    def as_given(self, role: str, values: Array) -> Array:
-        """What one of `functions` gave the fit, on its rows; `values` if that was not kept."""
-        return self.own_rows(values) if self.fitted_inputs is None else self.fitted_inputs[role]
 
     def on_all_rows(self, values: Any, n: int, fill: float = 0.0) -> Any:
         if self.positions is None:

@@ -247,7 +247,7 @@ class Stack(EstimatingEquationModel):
                 "independent. Pass that cov_type, with its cov_kwds, to the stack's fit too."
             )
         results = super()._infer(params, settings, choice, options, solve)
-        if self._target is not None or any(member.functions for member in self._members):
+        if all(member.start is not None for member in self._members):  # they are users' fits
             with np.errstate(all="ignore"):
                 self._review(results._estimate, choice)
         return results
@@ -269,7 +269,8 @@ class Stack(EstimatingEquationModel):
             recording = Recording(partial(self._call_target, own), review.models)
             if self._missing == "raise":
                 refuse_compared_gaps(recording, self._target)
-            review.of_target(recording)
+            review.of_target(self._target, recording)
+        review.of_models(self._target is not None)
         estimate.notes += dict.fromkeys(review.notes + review.warnings)
         for message in dict.fromkeys(review.warnings):
             warn(message)

@@ -11,7 +11,7 @@ import pandas as pd
 
 from mest._typing import Array
 from mest.exceptions import DataError, listing, warn
-from mest.stacking import alignment, following
+from mest.stacking import alignment, following, holding
 from mest.stacking.depends import Dependent
 from mest.stacking.designs import Designs
 from mest.stacking.dispersion import find_scale
@@ -45,7 +45,7 @@ def place(
     )
     member.is_exact = fitted.is_exact and not member.functions
     view = ModelView(member, fitted.params, earlier)
-    unlinked = [role for role in member.functions if not record_input(view, role).reads]
+    reads = {role: record_input(view, role).reads for role in member.functions}
     generated = view._generated()
     frame = earlier.data.assign(**generated) if generated else earlier.data
     if generated and (reason := following.why_not(fitted.model, "any")):
@@ -60,7 +60,8 @@ def place(
     if "offset" in member.functions:
         _check_offset(view)
     member.fitted_inputs = {role: member.own_rows(view._input(role)) for role in member.functions}
-    for role in unlinked:
+    holding.settle(view, reads)
+    for role in (role for role, models in reads.items() if not models):
         warn(
             f"The function for {role} of model {name!r} reads no model, so its values count as "
             "known. Work them out from models[...], not from data or from the fits themselves."
@@ -156,5 +157,10 @@ def _check_offset(view: ModelView) -> None:
     if "offset" not in model.extra_arrays:
         raise DataError(f"Model {member.name!r} has no offset.")
     computed, index = member.own_rows(view._input("offset")), member.own_rows(view._earlier.index)
+    if model.offset is None and "exposure" in member.shifts and computed.any():
+        raise DataError(
+            f"Model {member.name!r} has an exposure, not an offset. Give the exposure's function "
+            "to depends(columns=), under any new name."
+        )
     held = np.zeros(model.nobs) if model.offset is None else model.offset
     _refuse_unless_reproduced(member, "the offset", computed, held, index)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 import inspect
-from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,7 +13,7 @@ from mest.data.columns import as_floats, as_frame, get_column, holds_numbers
 from mest.data.design import ACROSS_ROWS
 from mest.data.rows import index_mismatch
 from mest.derivatives.traced import Traced, value_of
-from mest.exceptions import DataError, MestError, check_option, listing
+from mest.exceptions import DataError, check_option, listing
 from mest.stacking.alignment import differs
 from mest.stacking.designs import Designs
 from mest.stacking.recipes import ColumnDesign
@@ -34,6 +33,10 @@ def _is_same(first: pd.Series, second: pd.Series) -> bool:
     if first.dtype == second.dtype or not (holds_numbers(first) and holds_numbers(second)):
         return first.array.equals(second.array)
     return np.array_equal(as_floats(first, "data"), as_floats(second, "data"), equal_nan=True)
+
+
+def _is_text(values: Any) -> bool:
+    return not isinstance(values, Traced) and any(isinstance(v, str) for v in np.ravel(values)[:1])
 
 
 def _plain(column: pd.Series) -> Any:
@@ -86,7 +89,7 @@ class Prediction:
         else:
             self._table = self._table if self._is_labelled else as_frame(self._table)
             is_aligned = self._table.index.equals(self._frame.index)
-            values = self._on_stack_rows(self._changes()) if is_aligned else self._on_other_rows()
+            values = self._on_stack_rows(self.changed) if is_aligned else self._on_other_rows()
         if isinstance(values, Traced) or not self._is_labelled:
             return values
         return (pd.Series if values.ndim == 1 else pd.DataFrame)(values, self._table.index)
@@ -107,13 +110,22 @@ class Prediction:
         return [name for name in self._member.generated if self._reads(name)]
 
     @property
+    def inputs(self) -> dict[str, str]:
+        """The generated columns and "offset" that it needs, each with its function's role."""
+        has_offset = "offset" in self._member.functions and self.takes("offset")
+        return {n: repr(n) for n in self._generated} | ({"offset": "offset"} if has_offset else {})
+
+    @functools.cached_property
+    def changed(self) -> dict[str, Any]:
+        """The overrides, or those that a table of the stack's rows amounts to."""
+        is_aligned = self._is_labelled and self._table.index.equals(self._frame.index)
+        return self._changes() if is_aligned and not self._is_design() else self.overrides
+
+    @functools.cached_property
     def moving(self) -> list[str]:
         """The functions that overrides reach."""
-        member = self._member
-        if member.kept is None:
-            return []
-        roles = [repr(name) for name in self._generated if name not in member.kept]
-        return roles + ["offset"] * ("offset" in member.functions and self.takes("offset"))
+        names = [*self._earlier.settings, *self.changed]
+        return [role for name, role in self.inputs.items() if not self._member.holds(name, names)]
 
     def takes(self, role: str) -> bool:
         """Whether the fit's own offset or exposure is used. On a table it must be asked for."""
@@ -192,7 +204,8 @@ class Prediction:
     def _check_overrides(self, overrides: dict[str, Any], designs: Designs) -> None:
         member = self._member
         for name, values in overrides.items():
-            get_column(self._frame, name)
+            if holds_numbers(get_column(self._frame, name)) and _is_text(values):
+                raise DataError(f"{name!r} holds numbers, so it cannot be set to text.")
             if isinstance(values, pd.Series) and not values.index.equals(self._frame.index):
                 raise index_mismatch(name, values.index, "data", self._frame.index)
         opaque = [
@@ -201,7 +214,7 @@ class Prediction:
             if shift.is_opaque and role not in member.functions and self.takes(role)
         ]
         for name in self._earlier.settings | overrides:
-            is_lost = name in self.overrides and not (self._reads(name) or self.moving)
+            is_lost = name in self.overrides and not (self._reads(name) or self.inputs)
             for role, second in self._seconds.items():
                 if role not in self._given and not second.recipe.is_complete:
                     raise DataError(
@@ -231,7 +244,7 @@ class Prediction:
             for name in self._member.designs.variables:
                 if name not in self._member.generated and name not in self._earlier.settings:
                     get_column(table, name)
-        is_open = self._member.designs is None or self.moving
+        is_open = self._member.designs is None or self.inputs
         shared = table.columns.drop_duplicates(keep=False).intersection(
             self._frame.columns.drop_duplicates(keep=False)
         )
@@ -320,60 +333,6 @@ class Prediction:
             now = designs.matrix({n: self._view._input(repr(n)) for n in self._generated})
             exog = np.where(is_own, now, exog)
         return self._compute(exog, self._constants())
-
-    # What the caller may not have meant
-
-    def _moves(self, role: str, overrides: dict[str, Any]) -> bool:
-        try:
-            moved = self._view._input(role, self._earlier.under(overrides))
-        except MestError:  # it was noticed, at least
-            return True
-        return not np.array_equal(moved, self._view._input(role), equal_nan=True)
-
-    def doubts(self, is_verified: bool) -> Iterator[str]:
-        """Warnings. A function that reproduces a fit's input means by a table what the fit did."""
-        member = self._member
-        who = f"Model {member.name!r}"
-        for name, values in self.overrides.items():
-            if self._reads(name) or any(self._moves(r, {name: values}) for r in self.moving):
-                continue
-            if not self.moving or np.any(np.asarray(values) != np.asarray(self._frame[name])):
-                yield (
-                    f"{who} never reads {name!r}, so setting it changes nothing. If its terms were "
-                    "worked out from that column beforehand, write them in the formula."
-                )
-        if self._table is None or is_verified:
-            return
-        for role in member.shifts:
-            if role not in self._given and not self.takes(role):
-                yield (
-                    f"{who} has an {role}, which predict(data) leaves out, as the fit's own does. "
-                    f"Pass {role}=, or call predict() without a table to keep the fit's."
-                )
-        if (
-            self._is_labelled
-            and not self._is_design()
-            and self._table.index.equals(self._frame.index)
-        ):
-            changes = self._changes()
-            for name in self._generated:
-                is_stale = name in self._table.columns and name not in changes
-                if is_stale and repr(name) in self.moving and self._moves(repr(name), changes):
-                    yield (
-                        f"{who} was given a table whose {name!r} does not allow for its other "
-                        f"{listing(changes)}. Pass those to predict as keywords instead."
-                    )
-
-    def notes(self) -> Iterator[str]:
-        """What became of the generated columns, which a reader could not tell otherwise."""
-        who = f"When model {self._member.name!r} predicts under overrides"
-        for name in self._generated if self.overrides else ():
-            if name in self.overrides:
-                continue
-            if repr(name) not in self.moving:
-                yield f"{who}, each row keeps its residual {name!r}."
-            elif self._moves(repr(name), self.overrides):
-                yield f"{who}, {name!r} is worked out again under them."
 
 
 def _as_numbers(values: Any) -> Any:

@@ -12,6 +12,7 @@ import pandas as pd
 
 from mest._typing import Array
 from mest.fitting.guarded import Guarded
+from mest.stacking.alignment import numeric_columns
 from mest.stacking.views import Models, ModelView
 
 Function = Callable[[Any, pd.DataFrame], Array]
@@ -90,23 +91,34 @@ class Recording:
         return all(len(call.values) == len(self.data) for call in self.calls)
 
     def replay(
-        self, data: pd.DataFrame | None = None, change: Change | None = None
+        self, data: pd.DataFrame | None = None, change: Change | None = None, by_row: bool = False
     ) -> Array | None:
-        """The result on other data, with the recorded predictions; None if there is none."""
+        """The result on other data, with the recorded predictions; None if there is none.
 
-        def run(table: pd.DataFrame) -> Array:
-            calls = enumerate(self.calls)
+        With `by_row`, `change` gets predictions in the order of the data, even if the function
+        asked for them on a sorted table.
+        """
 
-            def answer(*_: Any) -> Any:
+        def run(given: pd.DataFrame) -> Array:
+            calls, index = enumerate(self.calls), given.index
+
+            def answer(_: str, method: Callable[..., Any], table: Any, keywords: Any) -> Any:
                 number, call = next(calls)
-                values = np.array(call.values)
-                if change is not None and len(values) == len(table):
-                    values = change(number, values)
-                if isinstance(call.values, pd.Series | pd.DataFrame):
-                    return type(call.values)(values, call.values.index)
-                return values
+                values, labels = call.values, getattr(call.values, "index", None)
+                places: Any = slice(None)
+                if by_row and labels is not None and len(labels) == len(index):
+                    is_moved = not (labels.equals(index) and table.index.equals(index))
+                    if is_moved and index.is_unique and _is_order_of(index, labels, table.index):
+                        values, labels = values.reindex(index), table.index
+                        places = index.get_indexer(labels)
+                    elif _is_shuffled(table, self.data if data is None else data):
+                        return method(table, **keywords)
+                values = np.array(values)
+                if change is not None and len(values) == len(index):
+                    values = change(number, values)[places]
+                return values if labels is None else type(call.values)(values, labels)
 
-            return np.array(self._func(_Watched(self.models, set(), answer), table), dtype=float)
+            return np.array(self._func(_Watched(self.models, set(), answer), given), dtype=float)
 
         try:
             with warnings.catch_warnings(), np.errstate(all="ignore"):
@@ -122,7 +134,7 @@ class Recording:
         order = np.argsort(keys if codes is None else keys[codes], kind="stable")
         data = self.data.take(order)
         data.index = self.data.index
-        result = self.replay(data, lambda _, values: values[order]) if self.is_aligned else None
+        result = self.replay(data, lambda _, v: v[order], True) if self.is_aligned else None
         return None if result is None else (order, result)
 
     def with_columns(self, columns: Mapping[Any, Array]) -> pd.DataFrame:
@@ -148,6 +160,21 @@ class Recording:
         with np.errstate(all="ignore"):
             ratios = np.log(moved.reshape(before.shape) / before)[rows]
         return np.array([_power(logs[rows], column) for column in ratios.T])
+
+
+def _is_order_of(index: pd.Index, *others: pd.Index) -> bool:
+    return all(len(other) == len(index) and index.isin(other).all() for other in others)
+
+
+def _is_shuffled(table: pd.DataFrame, data: pd.DataFrame) -> bool:
+    """Whether a table holds the data's values in another order, which its labels do not show."""
+    own = dict(numeric_columns(table))
+    pairs = ((own[name], column) for name, column in numeric_columns(data) if name in own)
+    return any(
+        not np.array_equal(first, second, equal_nan=True)
+        and np.array_equal(np.sort(first), np.sort(second), equal_nan=True)
+        for first, second in pairs
+    )
 
 
 def _power(logs: Array, ratios: Array) -> float:

@@ -11,10 +11,8 @@ import numpy as np
 import pandas as pd
 
 from mest._typing import Array
-from mest.data.columns import as_floats
 from mest.data.factors import Factor
 from mest.exceptions import DataError, MestError, did_you_mean
-from mest.fitting.evaluation import psi_table
 from mest.models.function import FunctionModel
 from mest.models.gee.model import GEE
 from mest.stacking import following
@@ -24,7 +22,6 @@ from mest.stacking.alignment import (
     is_function_of,
     matching_columns,
     numeric_columns,
-    proportional,
 )
 from mest.stacking.depends import Input
 from mest.stacking.designs import Designs
@@ -124,12 +121,6 @@ class Reach:
             raise DataError(self._lost[0])
         if self._generated:
             self._refuse_private_copies()
-            controls = [v for name, v in self._generated.items() if self._is_control(name)]
-            member.kept = tuple(
-                name
-                for name, values in self._generated.items()
-                if any(values is control or is_function_of(values, control) for control in controls)
-            )
 
     def _arrays(self) -> Iterator[tuple[str, Array, list[Any]]]:
         model = self._model
@@ -182,7 +173,8 @@ class Reach:
                 shift.sources = {n: s for n, s in shift.sources.items() if n not in self._generated}
             elif not self._require_following(role, shift):
                 values = getattr(self._model, role)
-                self._look_for_hidden(role, values, bool(shift.sources), "depends(offset=)")
+                remedy = "depends(offset=)" if role == "offset" else None
+                self._look_for_hidden(role, values, bool(shift.sources), remedy)
 
     def _follow_weights(self) -> None:
         member, weights = self._member, fit_weights(self._model)
@@ -295,7 +287,7 @@ class Reach:
         values = values[:2000]
         parts = [np.ones(len(values), dtype=bool), values != 0]
         if by_arm:
-            parts += [column == 1 for _, column in known if np.isin(column, (0, 1)).all()]
+            parts += [c == arm for _, c in known if np.isin(c, (0, 1)).all() for arm in (0, 1)]
         for name, generated in self._generated.items():
             generated = generated[:2000]
             for rows in parts:
@@ -315,7 +307,7 @@ class Reach:
         self, what: str, values: Array, is_column: bool, remedy: str | None = None
     ) -> None:
         if name := self._made_from(values, is_column, by_arm=what == "weights"):
-            advice = remedy or "depends(columns=) as a column of its own"
+            advice = remedy or "depends(columns=) as a column of its own, under any new name"
             self._lost.append(
                 f"The {what} of model {self._member.name!r} seems to be worked out from {name!r}, "
                 f"in a way that the stack cannot follow. Give its function to {advice}."
@@ -338,40 +330,3 @@ class Reach:
                         "would not follow it. Work that out in its equations, from self.exog or "
                         "self.endog."
                     )
-
-    # Control functions
-
-    def _is_control(self, name: str) -> bool:
-        """Whether a column is the residual of one of the fit's regressors.
-
-        It then stands for what confounds that regressor, which setting the regressor leaves alone.
-        """
-        member, values = self._member, as_floats(self._frame[name], name)
-        if member.designs is None:
-            return False
-        for view in self._view._earlier.values():
-            first = view._member
-            if not any(map(member.designs.recipe.reads, first.outcomes)):
-                continue
-            model, own = view._with_arrays(), first.own_rows(values)
-            known = np.isfinite(own)
-            if any(
-                proportional(own[known], r[known]) for r in _residuals(model, view._params, own)
-            ):
-                return True
-        return False
-
-
-def _residuals(model: Any, params: Array, candidate: Array) -> Iterator[Array]:
-    """A model's plain and generalised residuals, and the candidate if it only rescales them."""
-    try:
-        residuals = (model.endog - model.predict(params)).reshape(model.nobs, -1).T
-    except (MestError, ValueError):
-        residuals = np.empty((0, model.nobs))
-    yield from residuals
-    is_continuous = len(residuals) == 1 and len(np.unique(model.endog[:100])) > 2
-    if is_continuous and is_function_of(candidate, residuals[0], turns=0):
-        yield candidate
-    if model.exog is not None and model.exog.shape[1]:
-        j = int(np.argmax(np.count_nonzero(model.exog, axis=0)))
-        yield psi_table(model, params)[:, j] / model.exog[:, j]

@@ -102,13 +102,13 @@ class _Trial:
             data.index = recording.data.index
             for j in self._labelling:
                 data.isetitem(j, recording.data.iloc[:, j].array)
-            result = recording.replay(data, lambda _, values: values[sources])
+            result = recording.replay(data, lambda _, values: values[sources], by_row=True)
             if result is not None:
                 return result
             self.replaces = False
         # A function that needs the data as they are still shows ties between its predictions.
         nudge = 1 - 1e-3 * self.rng.uniform(0.5, 1, len(rows)) * rows
-        return recording.replay(None, lambda _, values: (values.T * nudge).T)
+        return recording.replay(None, lambda _, values: (values.T * nudge).T, by_row=True)
 
     def _change(self, rows: Array, sources: Array) -> Array:
         """How the result moves on the other units' rows. A weight's change is relative."""

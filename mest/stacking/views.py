@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from functools import cached_property
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -21,6 +21,13 @@ from mest.stacking.depends import Input
 from mest.stacking.designs import with_settings
 from mest.stacking.member import Member
 from mest.stacking.prediction import Prediction
+
+# What stands for the attributes of a fit whose names hold these.
+_INSTEAD = {
+    "fitted": ".predict(), or .linear_predictor() for a Logit, Probit or Poisson fit",
+    "mse": ".scale",
+    "resid": "the outcome less .predict()",
+}
 
 
 class ModelView:
@@ -68,6 +75,13 @@ class ModelView:
     def linear_predictor(self, data: Any = None, /, **overrides: Any) -> Any:
         """Like `predict`, before the inverse link."""
         return self._predict("linear", data, overrides)
+
+    def __getattr__(self, name: str) -> NoReturn:
+        hint = next((f" Use {use}." for part, use in _INSTEAD.items() if part in name), "")
+        raise AttributeError(
+            f"A model in a stack has no {name!r}, only what follows its parameters: params, scale, "
+            f"predict() and linear_predictor().{hint}"
+        )
 
     def _predict(self, which: str, table: Any, overrides: dict[str, Any]) -> Any:
         is_plain = table is None and not overrides
