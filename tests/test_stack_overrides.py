@@ -84,6 +84,12 @@ def test_a_residual_is_held_whatever_the_treatment_is_called():
     assert_same(pickle.loads(pickle.dumps(results)).model.fit(), results)
 
 
+def test_a_residual_that_is_only_in_a_product_is_held_aloud():
+    fit = smf.ols("y ~ arm + x + x:r", DATA.assign(r=Z - E.predict())).fit()
+    with pytest.warns(MestWarning, match="holds 'r'"):
+        mean_of(labelled_effect, {"e": E, "m": depends(fit, columns={"r": residual})})
+
+
 def test_a_residual_written_in_the_formula_warns():
     data, columns = DATA.assign(q=E.predict()), {"q": lambda m, d: m["e"].predict()}
     fit = smf.logit("b ~ z + x + I(z - q)", data).fit(disp=0)

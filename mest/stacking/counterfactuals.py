@@ -17,7 +17,7 @@ from mest.stacking.holding import is_residual
 from mest.stacking.origins import Origins
 from mest.stacking.prediction import Prediction
 from mest.stacking.probing import Call, Recording, record_input
-from mest.stacking.recipes import mentions
+from mest.stacking.recipes import ColumnDesign, mentions
 from mest.stacking.stale import made_from
 from mest.stacking.views import Models, ModelView
 
@@ -129,11 +129,20 @@ class Counterfactual:
                     f"has. Its labels are {listing(known)}."
                 )
 
+    def _is_settled(self, name: str) -> bool:
+        member, view = self._member, self._view
+        if member.kept is None:  # it was saved before residuals were recorded
+            values = view._input(self._inputs[name])
+            return any(is_residual(values, first) for first in view._earlier.factual.values())
+        return bool(member.choice(name)) or name in member.residuals
+
     def _held_unasked(self) -> Iterator[str]:
-        member = self._member
         for name, role in self._inputs.items():
-            is_settled = member.choice(name) or name in member.residuals
-            if not is_settled and role not in self._prediction.moving and self._moves(role):
+            if (
+                not self._is_settled(name)
+                and role not in self._prediction.moving
+                and self._moves(role)
+            ):
                 yield (
                     f"{self._who} holds {role} as it is while setting {listing(self._settings)}, "
                     "which would change it. That suits a control function, but not a clever "
@@ -143,18 +152,29 @@ class Counterfactual:
 
     def _stale_columns(self) -> Iterator[str]:
         member, origins, prediction = self._member, self._origins, self._prediction
-        reached = [s for s in member.shifts.values() if any(map(s.reads, self._settings))]
+        # An offset or an array's column may match several of the data's, and follows any of them.
+        recipe = None if member.designs is None else member.designs.recipe
+        twins = [*recipe._sources] if isinstance(recipe, ColumnDesign) else []
+        twins += [
+            [
+                name
+                for name in shift.sources
+                if name in self._settings or not member.has_regressor(name)
+            ]
+            for shift in member.shifts.values()
+        ]
+        reached = [name for names in twins if self._settings.keys() & names for name in names]
         left = {
             name: values
             for name, values in origins.columns.items()
-            if prediction._reads(name) and name not in (*self._settings, *member.generated)
-            if member.has_regressor(name) or not any(shift.reads(name) for shift in reached)
+            if prediction._reads(name)
+            and name not in (*self._settings, *member.generated, *reached)
         }
         # A function that reads a stored copy of the column does not move either.
         left |= {
             name: self._view._input(role)[origins.rows]
             for name, role in self._inputs.items()
-            if not (member.choice(name) or name in member.residuals or self._moves(role))
+            if not (self._is_settled(name) or self._moves(role))
         }
         for cause in self._settings if left else ():
             if cause in origins.table.columns and self._differs(cause):

@@ -14,6 +14,7 @@ import numpy as np
 from mest._typing import Array
 from mest.fitting.evaluation import psi_table
 from mest.stacking.alignment import is_function_of, proportional
+from mest.stacking.member import Member
 from mest.stacking.views import ModelView
 
 
@@ -26,6 +27,7 @@ def settle(view: ModelView, reads: dict[str, set[str]]) -> None:
         values[name]
         for name, role in roles.items()
         if any(is_residual(values[name], earlier[first]) for first in reads[role])
+        if _has_own_term(values[name], member)
     ]
     member.residuals = tuple(
         name
@@ -43,6 +45,13 @@ def settle(view: ModelView, reads: dict[str, set[str]]) -> None:
             for outcome in earlier[first]._member.outcomes
         )
     )
+
+
+def _has_own_term(values: Array, member: Member) -> bool:
+    """A residual that is only in products, as in A-learning, is a centred treatment."""
+    own, exog = member.own_rows(values)[:2000], member.model.exog
+    columns = () if exog is None else exog[:2000].T
+    return any(proportional(own, column) or is_function_of(column, own) for column in columns)
 
 
 def is_residual(values: Array, first: ModelView) -> bool:

@@ -36,8 +36,11 @@ def made_from(cause: Any, table: Array, member: Member, origins: Origins) -> Arr
     else:
         return np.zeros(table.shape[1], dtype=bool)
     for other, may_be_centred in _partners(cause, member, origins):
-        products = basis * other[:, None]
-        fits = _spanned(table, *[basis] * may_be_centred, products)
+        parts = [*[basis] * may_be_centred, basis * other[:, None]]
+        # Among a few cities, say, so many terms would fit whatever else describes a city.
+        if numbers is not None and len(levels) > 3 and len(np.unique(numbers + np.pi * other)) < 20:
+            parts = [numbers * other]
+        fits = _spanned(table, *parts)
         # A column is trivially its own partner.
         if fits.sum() > (table == other[:, None]).all(axis=0).sum():
             found |= fits & ~_spanned(table, basis, other)
