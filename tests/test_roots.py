@@ -55,6 +55,14 @@ def test_least_squares_without_a_start(name):
     np.testing.assert_allclose(results.params, PROBLEMS[name]["params"], rtol=1e-4)
 
 
+@pytest.mark.parametrize("spell", [lambda p: p, np.asarray], ids=["traced", "untraced"])
+@pytest.mark.parametrize(("name", "start"), [("puromycin", [100, -0.045]), ("emax", [0, -1, -40])])
+def test_a_local_minimum_between_two_poles_is_left(name, start, spell):
+    with pytest.warns(mest.MestWarning, match="across a pole"):
+        results = least_squares(name, spell)[0].fit(start)
+    np.testing.assert_allclose(results.params, PROBLEMS[name]["params"], rtol=1e-4)
+
+
 def test_a_curve_with_further_equations_below_it():
     curve, _ = least_squares("puromycin")
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -197,15 +197,25 @@ class Search:
         self, stages: list[Stage], uphill: Iterator[Array]
     ) -> Iterator[tuple[Point, Array]]:
         """Places to start Newton's method from, each with the start that led there."""
-        moves = self._from_the_start(uphill)
         wider = itertools.chain(
-            ((self._start, moved) for moved in moves), self._from_guesses(stages)
+            ((self._start, moved) for moved in self._from_the_start(uphill)),
+            self._climbing_from(self._other_starts(bool(stages)), stages),
         )
         while not self._flawed_roots("between poles") and (attempt := next(wider, None)):
             yield attempt
-        if self._flawed_roots("between poles"):  # more starts like these would find more such roots
-            for guess in self._routes.intercepts(len(self._start.params)):
-                yield self._equations.at(guess), guess
+        # More starts like these would only find more such roots.
+        for flaw, root in self._flawed_roots("between poles")[:1]:
+            mirrored = np.where(flaw.which, -root.params, root.params)
+            guesses = self._routes.intercepts(len(mirrored)) if flaw.which[0] else []
+            yield from self._climbing_from([*guesses, mirrored], stages)
+
+    def _climbing_from(
+        self, guesses: Iterable[Array], stages: list[Stage]
+    ) -> Iterator[tuple[Point, Array]]:
+        routes = self._routes
+        for guess in guesses:
+            if is_finite(origin := self._equations.at(guess)):
+                yield origin, next(routes.uphill(guess, stages or routes.stages(origin)), guess)
 
     def _from_the_start(self, uphill: Iterator[Array]) -> Iterator[Array]:
         start, routes = self._start.params, self._routes
@@ -219,17 +229,15 @@ class Search:
             steps = np.where(start < root.params, -lengths, lengths)
             yield from routes.past_a_root(root.params, flaw.which, steps)
 
-    def _from_guesses(self, stages: list[Stage]) -> Iterator[tuple[Point, Array]]:
-        start, routes = self._start.params, self._routes
-        guesses = rescaled_starts(start) if not self._is_guess and (stages or self._flawed) else ()
-        for guess in itertools.chain(
-            guesses, routes.guesses(start) if self._is_guess or not start.any() else ()
-        ):
+    def _other_starts(self, is_gradient: bool) -> Iterator[Array]:
+        start = self._start.params
+        if not self._is_guess and (is_gradient or self._flawed):
+            yield from rescaled_starts(start)
+        for guess in self._routes.guesses(start) if self._is_guess or not start.any() else ():
             # Going the same way again and again only costs time.
-            if not stages and sum(outcome.status == "runaway" for outcome in self._failed) >= 6:
-                break
-            if is_finite(origin := self._equations.at(guess)):
-                yield origin, next(routes.uphill(guess, stages or routes.stages(origin)), guess)
+            if not is_gradient and sum(o.status == "runaway" for o in self._failed) >= 6:
+                return
+            yield guess
 
     def _across_a_pole(self, outcome: Outcome) -> Outcome:
         note = (

@@ -67,8 +67,9 @@ def find_flaw(equations: Equations, origin: Point, root: Point) -> Flaw | None:
         return saddle
     if _may_cross(equations, origin, root) and equations.crosses_pole(origin.params, root.params):
         return Flaw("beyond a pole", origin.params * root.params < 0)
-    if _is_hemmed_in(equations, root):
-        return Flaw("between poles", np.ones(len(root.params), dtype=bool))
+    # A root on the same side as zero cannot be hemmed in.
+    if origin.params.any() and (hemmed := _hemmed_in(equations, root)).any():
+        return Flaw("between poles", hemmed)
     return flaw
 
 
@@ -77,20 +78,28 @@ def is_clear_of_poles(equations: Equations, params: Array) -> bool:
     return not any(equations.crosses_pole(params - e, params + e) for e in np.diag(errors))
 
 
-def _is_hemmed_in(equations: Equations, root: Point) -> bool:
-    """Whether rows lie on both sides of a pole in a link, as they never do without slopes.
+def _hemmed_in(equations: Equations, root: Point) -> Array:
+    """The parameters that put some rows on one side of their poles and some on the other."""
+    params, hemmed = root.params, np.zeros(len(root.params), dtype=bool)
+    if equations.method == "exact" and not root.sums.poles_passed:
+        return hemmed
 
-    The first parameter is taken for the intercept.
-    """
-    if len(root.params) == 1 or (equations.method == "exact" and not root.sums.poles_passed):
-        return False
-    axis = np.eye(len(root.params))[0]
+    def is_cut_off_from(*ends: Array) -> bool:
+        # Where psi is undefined instead, the user has marked out its domain.
+        return all(
+            np.isfinite(root.held_total(end)).all() and equations.crosses_pole(params, end)
+            for end in ends
+        )
+
+    # As K in x / (K + x), when it is minus some value in the range of x.
+    if is_cut_off_from(0.02 * params):
+        for j, own in enumerate(np.diag(params)):
+            hemmed[j] = is_cut_off_from(params - 0.98 * own, params + 9 * own)
+    # As an intercept under a link with a pole, which a fit without slopes never straddles.
+    axis = np.eye(len(params))[0]
     step = 12 * Yardstick(root).errors * axis
-    # Where psi is undefined instead, the user has marked out its domain.
-    return all(
-        np.isfinite(root.held_total(end)).all() and equations.crosses_pole(root.params, end)
-        for end in (root.params + step, root.params - step, 0.5 * axis, -axis)
-    )
+    hemmed[0] |= len(params) > 1 and is_cut_off_from(params + step, params - step, axis / 2, -axis)
+    return hemmed
 
 
 def _may_cross(equations: Equations, origin: Point, root: Point) -> bool:
