@@ -117,3 +117,19 @@ def test_fay_graubard_warns_when_far_from_hc2():
         assert "far from HC2" in fit(data, cov_type="fay-graubard").summary().notes[-1]
     centred = fit(data.assign(p=data.p - data.p.mean()), cov_type="fay-graubard")
     assert centred.bse["p"] == pytest.approx(fit(data, cov_type="HC2", use_t=True).bse["p"], 0.05)
+
+
+@pytest.mark.parametrize(
+    ("name", "outcome", "options"),
+    [
+        ("poisson", "fatal", {"family": sm.families.Poisson()}),
+        ("precisions", "rate", {"var_weights": "miles"}),
+        ("state precisions", "rate", {"var_weights": "usual_miles"}),
+    ],
+)
+def test_unequal_working_variances_against_clubsandwich(name, outcome, options):
+    data = traffic().assign(usual_miles=lambda d: d.groupby("state").miles.transform("mean"))
+    formula = f"{outcome} ~ C(state) + C(year) + beertax + unemp"
+    results = corrected(GLM.from_formula(formula, data, groups="state", **options))
+    np.testing.assert_allclose(results.bse[-2:], R[f"traffic {name}"]["se"], 1e-6)
+    np.testing.assert_allclose(results.df_inference[-2:], R[f"traffic {name}"]["df"], 1e-6)

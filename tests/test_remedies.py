@@ -4,6 +4,7 @@ import re
 
 import numpy as np
 import pytest
+import statsmodels.api as sm
 from helpers import Logistic, function_model, simulated
 
 import mest
@@ -60,8 +61,8 @@ CASES = {
     ),
     "no model": (fit(Logistic.from_formula("b ~ x", DATA), "nonrobust"), [naming("HC0")]),
     "one step": (fit(IV, "windmeijer"), [("gmm=True", {"gmm": True}), naming("HC0")]),
-    "model-based margins": (
-        margins(PANEL, "nonrobust"),
+    "Satterthwaite's margins": (
+        margins(PANEL, "HC2", cov_kwds={"df": "satterthwaite"}),
         [naming("HC0"), naming("fay-graubard", df="tilde")],
     ),
     "Windmeijer's margins": (
@@ -90,6 +91,42 @@ def test_every_named_remedy_works(name):
         assert np.isfinite(call(**changes).params).all()
     named = set(re.findall(r"'(?:HC\d|cluster|fay-graubard|hac-\w+)'", message))
     assert named <= {words for words, _ in remedies}
+
+
+def test_predictions_and_transforms_without_rows_need_no_remedy():
+    model = GLM.from_formula("y ~ x + w", DATA, groups="g")
+    results = model.fit(cov_type="HC2", cov_kwds={"df": "satterthwaite"})
+    predicted, product = results.get_prediction(DATA[:2]), results.transform(lambda p: p[1] * p[2])
+    results.remove_data()
+    with pytest.warns(mest.MestWarning, match="stand in"):
+        np.testing.assert_allclose(results.get_prediction(DATA[:2]).se, predicted.se)
+    with pytest.warns(mest.MestWarning, match="stand in"):
+        again = results.transform(lambda p: p[1] * p[2])
+    np.testing.assert_allclose(again.bse, product.bse)
+    assert again.df_inference.item() == results.df_inference.min()
+    assert results.transform(lambda p: 2 * p[1]).df_inference.item() == results.df_inference["x"]
+
+
+def test_model_based_margins_hold_the_covariates_fixed():
+    results = GLM.from_formula("b ~ x + w", DATA, family=sm.families.Binomial())
+    margins = results.fit(cov_type="nonrobust").get_margeff()
+    expected = sm.Logit.from_formula("b ~ x + w", DATA).fit(disp=0).get_margeff()
+    np.testing.assert_allclose(margins.bse, expected.margeff_se, rtol=1e-5)
+    assert "covariates as fixed" in margins.summary().notes[0]
+
+
+@pytest.mark.parametrize("has_working_covariance", [True, False])
+def test_fay_graubards_warning_names_the_best_df(has_working_covariance):
+    data = sm.datasets.grunfeld.load_pandas().data
+    model = GLM.from_formula("invest ~ I(value + 1e4) + capital", data, groups="firm")
+    words, remedy = "df='satterthwaite'", {"cov_kwds": {"df": "satterthwaite"}}
+    if not has_working_covariance:
+        x, y = model.exog, model.endog
+        model = function_model(lambda p, d: x * (y - x @ p)[:, None], data, 3, groups="firm")
+        words, remedy = "use_t=True", {"use_t": True}
+    with pytest.warns(mest.MestWarning, match=f"'HC2' with {words}"):
+        model.fit(cov_type="fay-graubard")
+    assert np.isfinite(model.fit(cov_type="HC2", **remedy).df_inference).all()
 
 
 def test_windmeijer_after_a_clustered_weight():

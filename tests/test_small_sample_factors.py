@@ -70,6 +70,56 @@ def test_each_model_is_prewhitened_alone():
     assert fits["y"].get_margeff().bse["x"] == pytest.approx(fits["y"].bse["x"])
 
 
+@pytest.mark.filterwarnings("ignore:The covariance is not positive")
+@pytest.mark.parametrize(
+    ("cov_type", "options"),
+    [
+        ("HAC", {"maxlags": 3}),
+        ("HAC", {"maxlags": 30, "kernel": "uniform"}),
+        ("HAC", {"bandwidth": "andrews", "kernel": "quadratic-spectral", "prewhite": True}),
+        ("HAC", {"bandwidth": "newey-west", "time": "order"}),
+        ("hac-panel", {"groups": "g", "time": "t", "maxlags": 1}),
+        ("hac-groupsum", {"time": "g", "maxlags": 2}),
+    ],
+)
+def test_each_model_keeps_its_own_lags(cov_type, options):
+    options = {"cov_type": cov_type, "cov_kwds": options}
+    models = {
+        "a": GLM.from_formula("y ~ x", DATA[KEPT > 0]),
+        "b": GLM.from_formula("I(100 * order) ~ w", DATA),
+    }
+    fits = {label: model.fit() for label, model in models.items()}
+    results = mest.stack(fits, DATA, lambda p, m, d: m["a"].params[1] - p[0] + 0 * d.x, ["again"])
+    results = results.fit(**options)
+    alone = np.concatenate([model.fit(**options).bse for model in models.values()])
+    np.testing.assert_allclose(results.bse.drop("again"), alone, rtol=1e-6)
+    assert results.bse["again"] == pytest.approx(results.bse["a.x"])
+
+
+@pytest.mark.filterwarnings("ignore:Fay and Graubard")
+@pytest.mark.parametrize("df", ["hat", "tilde"])
+def test_fay_graubards_df_follow_a_coefficient(df):
+    options = {"cov_type": "fay-graubard", "cov_kwds": {"df": df}}
+    data = sm.datasets.grunfeld.load_pandas().data
+    fits = {
+        "a": GLM.from_formula("invest ~ value + capital", data, groups="firm").fit(**options),
+        "b": GLM.from_formula("capital ~ I(year - 1945)", data, groups="firm").fit(),
+    }
+
+    def slope(params, models, data):
+        return models["a"].predict(value=1) - models["a"].predict(value=0) - params[0]
+
+    stacked, margins = (
+        mest.stack(fits, data, slope, ["slope"]).fit(**options),
+        fits["a"].get_margeff(),
+    )
+    found = [margins.df_inference["value"], *stacked.df_inference[["a.value", "slope"]]]
+    np.testing.assert_allclose(found, fits["a"].df_inference["value"], rtol=1e-6)
+    joint = [margins.f_test("value, capital"), stacked.f_test("a.value, a.capital")]
+    expected = fits["a"].f_test("value, capital").df_denom
+    np.testing.assert_allclose([test.df_denom for test in joint], expected, rtol=1e-6)
+
+
 def test_a_target_pays_only_for_the_models_it_uses():
     fits = {"a": GLM.from_formula("y ~ x + w", DATA).fit()}
     more = fits | {"b": GLM.from_formula("p ~ x * f", DATA).fit()}

@@ -119,7 +119,7 @@ def test_contrasts_of_one_clusters_level(kept):
         both = results.transform(lambda p: [level @ p, p["x"]])
     np.testing.assert_allclose(both.bse, expected)
     np.testing.assert_allclose(both.conf_band(seed=0).iloc[1], results.conf_int().loc["x"])
-    with withheld():
+    with withheld(), withheld("1 of the 2 contrasts or predictions are too small"):
         predicted = results.get_prediction(pd.DataFrame({"g": 0, "x": [centre, centre + 1]}))
     np.testing.assert_allclose(predicted.se, expected)
     with withheld():
@@ -151,6 +151,13 @@ def test_margins_of_a_saturated_table():
         results = table()
     with withheld("'a', 'b', so"):
         assert results.get_margeff().bse.isna().all()
+    with withheld("nonrobust"):
+        results.get_margeff()
+    trials = CELLS.yes + CELLS.no
+    variances = CELLS.yes * CELLS.no / trials**3
+    shares = trials.groupby(CELLS.b).transform("sum") / trials.sum()
+    margins = results.get_robustcov_results("nonrobust").get_margeff(dummy=True)
+    assert margins.bse["a"] == pytest.approx(np.sqrt(shares**2 @ variances))
     assert "too small:" not in dummies(formula="y ~ x").get_margeff().summary().as_text()
 
 

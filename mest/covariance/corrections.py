@@ -120,12 +120,34 @@ def fay_graubard(components: Components, bound: float = 0.75, df: str | None = N
     return covariance
 
 
+def _stage_parts(
+    components: Components, pooled: Array, loadings: Array, joint: bool
+) -> list[tuple[Array, Array]]:
+    """Each stage's loadings, weighted by its part of the variance, and its part of the contrasts.
+
+    So a function of one model's parameters shares out its variance as that model does alone.
+    """
+    scales, parts = equation_scales(components), []
+    for stage in components._stages:
+        own, contrast = np.zeros((2, *loadings.shape))
+        span = stage.span
+        own[span] = loadings[span]
+        contrast[span] = (components.bread.T @ (own / scales[:, None]) / scales[:, None])[span]
+        if len(components._stages) > 1:
+            axis = None if joint else 0
+            variance, total = (own * (pooled @ own)).sum(axis), (own * contrast).sum(axis)
+            own = own * variance / np.where(total != 0, total, np.inf)
+        if own.any():
+            parts.append((own, contrast))
+    return parts
+
+
 def _fay_graubard_terms(
     components: Components, bound: float, pooled: Array | None, contrasts: Array, joint: bool
 ) -> Iterator[Terms]:
     """As in saws: "hat" uses each unit's own meat, "tilde" shares of the `pooled` one."""
     loadings = _loadings(components, contrasts)
-    scaled_contrasts = contrasts.T / equation_scales(components)[:, None]
+    parts = [] if pooled is None else _stage_parts(components, pooled, loadings, joint)
     for run in runs(components):
         factors = _fay_graubard_factors(run, bound)
         g = factors[:, :, None] * loadings
@@ -135,8 +157,10 @@ def _fay_graubard_terms(
             variance = _outer_sum(scores, run)
         else:
             # (A − Aᵢ)⁻¹ − A⁻¹ = A⁻¹ (I − Hᵢ)⁻¹ Hᵢ
-            moved = inflate(components, run, run.leverage @ scaled_contrasts, 1.0)
-            shares = np.einsum("kr,ukr->ur", loadings, moved)
+            shares = np.zeros((len(factors), len(contrasts)))
+            for weighted, contrast in parts:
+                moved = inflate(components, run, run.leverage @ contrast, 1.0)
+                shares += np.einsum("kr,ukr->ur", weighted, moved)
             if joint:
                 shares = shares.sum(axis=1, keepdims=True)
             psi_g = shares[:, None] * (pooled @ g)

@@ -12,20 +12,60 @@ from mest.exceptions import warn
 from mest.solvers.linear import standard_deviations
 
 
-def _positive_root(matrix: Array, scales: Array) -> Array:
-    """F such that FFᵀ is the matrix without the negative eigenvalues of its scaled form."""
-    values, vectors = np.linalg.eigh(matrix / np.outer(scales, scales))
-    return scales[:, None] * vectors * np.sqrt(np.maximum(values, 0))
+def whitening(metric: Array) -> tuple[Array, Array]:
+    """W with W metric Wᵀ = I, and its inverse. Eigenvalues count by their size."""
+    scales = np.sqrt(np.abs(metric.diagonal()))
+    scales = np.where(scales > 0, scales, 1.0)
+    values, vectors = np.linalg.eigh(metric / np.outer(scales, scales))
+    roots = np.sqrt(np.maximum(np.abs(values), 1e-13))
+    return (vectors / roots).T / scales, scales[:, None] * vectors * roots
 
 
-def _repaired_root(matrix: Array, components: Components, scales: Array) -> Array:
+def _clipped_root(matrix: Array) -> Array:
+    values, vectors = np.linalg.eigh(matrix)
+    return vectors * np.sqrt(np.maximum(values, 0))
+
+
+def _positive_root(matrix: Array, metric: Array, free: Array) -> Array:
+    """F such that FFᵀ is the matrix without its negative eigenvalues relative to `metric`.
+
+    Those do not depend on how the parameters are written, as with another reference level. The
+    contrasts that the directions `free` leave alone come first, so that fixed effects, whose
+    variances mean nothing, do not enlarge theirs.
+    """
+    forth, back = whitening(metric)
+    basis = np.linalg.qr(forth @ free, mode="complete")[0][:, ::-1]
+    whitened, n = basis.T @ forth @ matrix @ forth.T @ basis, len(matrix) - free.shape[1]
+    root = np.zeros_like(whitened)
+    root[:n, :n] = _clipped_root(whitened[:n, :n])
+    if n < len(matrix):
+        root[n:, :n] = np.linalg.lstsq(root[:n, :n], whitened[:n, n:], rcond=1e-6)[0].T
+        root[n:, n:] = _clipped_root(whitened[n:, n:] - root[n:, :n] @ root[n:, :n].T)
+    return back @ basis @ root * (metric.diagonal() > 0)[:, None]
+
+
+def _free(covariance: Covariance, own: slice) -> Array:
+    """A basis of the directions of some parameters that single clusters determine."""
+    ways = () if covariance.estimability is None else covariance.estimability.solitary
+    if not ways:
+        return covariance.matrix[own, :0]
+    scales = ways[0].scales[:, None]
+    every = np.hstack([way.free * way.scales[:, None] for way in ways]) / scales
+    vectors, values, _ = np.linalg.svd(every[own], full_matrices=False)
+    return vectors[:, values > 1e-4] * scales[own]
+
+
+def _repaired_root(covariance: Covariance, components: Components) -> Array:
     """In a stack, each model that stands on its own keeps the covariance that it has alone."""
+    matrix, plain = covariance.matrix, components.sandwich()
+    root = _positive_root(matrix, plain, _free(covariance, slice(None)))
     if len(components._stages) == 1:
-        return _positive_root(matrix, scales)
+        return root
     bread, sizes = components.bread, equation_scales(components)
-    root = _positive_root(bread @ matrix @ bread.T, sizes)
+    root = bread @ root
     for own in (stage.span for stage in components._stages if not stage.follows):
-        alone = bread[own, own] @ _positive_root(matrix[own, own], scales[own])
+        alone = _positive_root(matrix[own, own], plain[own, own], _free(covariance, own))
+        alone = bread[own, own] @ alone
         # The rotation that brings it nearest to the joint repair keeps the correlations.
         crossed = (alone.T / sizes[own] ** 2) @ root[own]
         left, _, right = np.linalg.svd(crossed, full_matrices=False)
@@ -46,12 +86,15 @@ def check_definite(covariance: Covariance, components: Components, repair: bool)
         f"{values[0]:.3g}). "
     )
     if repair:
-        root = _repaired_root(covariance.matrix, components, scales)
+        root = _repaired_root(covariance, components)
         covariance.matrix = root @ root.T
-        note += "Its negative eigenvalues were set to zero, which repair=False prevents. "
+        note += (
+            "Its negative eigenvalues, relative to HC0's, were set to zero. That can only enlarge "
+            "standard errors, and repair=False prevents it. "
+        )
     else:
         note += "It was not repaired, and a negative variance gives a NaN standard error. "
-    note += "Some standard errors may be far too small."
+    note += "Some standard errors may still be far too small."
     covariance.notes.append(note)
     warn(note)
     return covariance

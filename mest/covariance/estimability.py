@@ -14,6 +14,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from mest._typing import Array
+from mest.covariance.leaning import free_directions
 
 if TYPE_CHECKING:
     from mest.covariance.components import Components
@@ -38,13 +39,21 @@ class Solitary(NamedTuple):
     """A basis of the combinations of equations, split by whether they involve one cluster alone.
 
     `contrasts @ own` and `contrasts @ shared` are a contrast's coordinates in the two parts.
+    The orthonormal columns of `free`, in units of `scales`, span the directions of the parameters
+    that those clusters alone determine.
     """
 
     own: Array
     shared: Array
-    equations: Array
+    free: Array
+    scales: Array
     noun: str
     n_clusters: int
+
+    def is_leant_on(self, contrasts: Array) -> Array:
+        """Rows that some cluster's own noise moves without adding to their variance."""
+        scaled = contrasts * self.scales
+        return _squares(scaled @ self.free) > 1e-8 * _squares(scaled)
 
 
 class Estimability(NamedTuple):
@@ -110,7 +119,7 @@ def assess(components: Components, ways: Sequence[Way]) -> Estimability | None:
     for way in ways:
         if exact[varying].any() or _is_suspect(way.meat, root.total, spread, varying):
             nearby, sizes = _nearby(components, root, spread, exact)
-            found = _solitary(components, way, nearby, varying / sizes, floor)
+            found = _solitary(components, way, nearby, sizes, varying, floor)
             solitary += [] if found is None else [found]
     return Estimability(inverse * floor, constant, loadings, tuple(solitary))
 
@@ -137,13 +146,14 @@ def _nearby(components: Components, root: Root, spread: Array, exact: Array) -> 
 
 
 def _solitary(
-    components: Components, way: Way, nearby: Array, scales: Array, floor: Array
+    components: Components, way: Way, nearby: Array, sizes: Array, varying: Array, floor: Array
 ) -> Solitary | None:
     """Find the combinations of equations that are zero outside one cluster.
 
     Each cluster draws two random tags. Weighting the rows by the square of such a combination,
     the tags have no variance, so it is an eigenvector of the first tag's moments.
     """
+    scales = varying / sizes
     moments = components._tag_moments(nearby, scales, way.labels)
     if moments is None or not moments[0].trace() > 0 or components._root is None:
         return None
@@ -153,23 +163,37 @@ def _solitary(
     values, vectors = np.linalg.eigh(plain)
     kept = values > 1e-13 * values[-1]
     whiten = vectors[:, kept] / np.sqrt(values[kept])
-    basis = whiten @ np.linalg.eigh(whiten.T @ first @ whiten)[1]
+    tags, basis = np.linalg.eigh(whiten.T @ first @ whiten)
+    basis = whiten @ basis
 
     def form(matrix: Array, columns: Array) -> Array:
         return ((matrix @ columns) * columns).sum(axis=0)
 
     variance = form(squares, basis) - form(first, basis) ** 2 - form(second, basis) ** 2
-    combinations = basis * (units * scales)[:, None]
+    confined, to_equations = np.abs(variance) < 1e-7, (units * scales)[:, None]
+    root_total = components._root.total
+    excess = way.meat - np.outer(root_total, root_total)
+
     # With few rows, chance alone can confine a combination to one cluster, but not at the root too.
-    total = components._root.total @ combinations
-    excess = np.abs(form(way.meat, combinations) - total**2)
-    own = (np.abs(variance) < 1e-7) & (
-        excess <= 1e-6 * total**2 + 100 * _squares(combinations.T * floor)
-    )
+    def holds_at_root(combinations: Array) -> Array:
+        allowed = 1e-6 * (root_total @ combinations) ** 2 + 100 * _squares(combinations.T * floor)
+        return np.abs(form(excess, combinations)) <= allowed
+
+    # Combinations in the same cluster come out mixed, so part those that hold from the others.
+    doubtful = np.flatnonzero(confined & ~holds_at_root(basis * to_equations))
+    for same in np.split(doubtful, np.flatnonzero(np.diff(tags[doubtful]) > 1e-5) + 1):
+        if len(same) > 1:
+            mixed = basis[:, same] * to_equations
+            basis[:, same] = basis[:, same] @ np.linalg.eigh(mixed.T @ excess @ mixed)[1]
+    combinations = basis * to_equations
+    own = confined & holds_at_root(combinations)
     if not own.any():
         return None
     to_scaled = components._inverse * (lengths / np.where(scales > 0, scales, np.inf))
     coordinates = to_scaled @ plain @ basis
-    sizes = np.abs(basis[:, own])
-    equations = (sizes > 1e-5 * sizes.max(axis=0)).any(axis=1)
-    return Solitary(coordinates[:, own], coordinates[:, ~own], equations, way.noun, way.n_clusters)
+    free = free_directions(components, way.labels, combinations[:, own], sizes)
+    errors = np.linalg.norm(components._inverse * sizes, axis=1)
+    free = np.linalg.qr(free / errors[:, None])[0]
+    return Solitary(
+        coordinates[:, own], coordinates[:, ~own], free, errors, way.noun, way.n_clusters
+    )

@@ -34,6 +34,7 @@ class _WithEffects(Derived):
     """A model's equations, then one for each average effect, linearised at the estimates."""
 
     _sizes: Array | None = None
+    _is_analytic = False
 
     def __init__(
         self,
@@ -66,6 +67,12 @@ class _WithEffects(Derived):
         own = len(self._centre)
         averages = StageRows(slice(own, k), own, row_presence(self._inner, own), follows=True)
         return [*stage_rows(self._inner, own), averages]
+
+    def _naive_covariance(self, params: Array) -> Array:
+        """A model of the outcome says nothing of the covariates, so they are held fixed."""
+        k = len(self._centre)
+        through = np.vstack([np.eye(k), self._gradient])
+        return through @ self._inner._naive_covariance(params[:k]) @ through.T
 
     def _anchored(self, params: Array) -> Any:
         inner = self._inner._anchored(params[: len(self._centre)])
@@ -194,26 +201,24 @@ def marginal_effects(
     model._provider(len(params)).require_rows("get_margeff")
     if results._gradient is not None or model.exog is None:
         raise MestError("get_margeff needs the untransformed results of a model with exog.")
-    if (
-        str(results.cov_type).casefold() in ("nonrobust", "naive", "windmeijer")
-        or results.cov_kwds.get("df") == "satterthwaite"
-    ):
+    cov_type = str(results.cov_type).casefold()
+    if cov_type == "windmeijer" or results.cov_kwds.get("df") == "satterthwaite":
         raise DataError(
-            "Marginal effects treat the covariates as sampled, for which there is no model-based "
-            "or Windmeijer covariance, and no Satterthwaite df. Use cov_type='HC0', or "
-            "'fay-graubard' for df."
+            "Marginal effects treat the covariates as sampled, for which there is no Windmeijer "
+            "covariance and no Satterthwaite df. Use cov_type='HC0', or 'fay-graubard' for df."
         )
     accepted = inspect.signature(model.predict).parameters
     own = {name: getattr(model, name) for name in model.extra_arrays if name in accepted}
     sizes = _row_sizes(model, len(params))
     weights = model.row_weights * (1.0 if sizes is None else sizes)
     weights = weights / weights.sum()
-    names, effects, gradients = [], [], []
+    names, effects, gradients, changes = [], [], [], []
     contrasts = _column_contrasts if model._design is None else _variable_contrasts
     for contrast in contrasts(model, dummy):
         row_effects = partial(_row_effects, partial(model.predict, **own), contrast, method)
         average = partial(row_effects, weights=weights)
         names.append(contrast[0])
+        changes.append(weights / contrast[3] @ (contrast[2] - contrast[1]))
         with np.errstate(all="ignore"):
             effects.append(row_effects(params))
         gradients.append(linearise(average, params, np.nan_to_num(results._bse))[1][0])
@@ -232,6 +237,13 @@ def marginal_effects(
     through = np.zeros((len(all_names), len(all_names)))
     through[:, : len(params)] = np.vstack([np.eye(len(params)), gradients])
     estimate.details["through_model"] = through
+    # A cluster's own level changes only its own rows' effects, and the sandwich sees those vary.
+    # So an effect leans on one cluster only if its change of the design does.
+    estimate.details["through_design"] = by_design = through.copy()
+    if model.exog.shape[1] == len(params):
+        by_design[len(params) :, : len(params)] = changes
+    if cov_type in ("nonrobust", "naive"):
+        estimate.notes.append("These model-based errors treat the covariates as fixed.")
     choice = CovarianceChoice(results.cov_type, results.cov_kwds, results._asked_t)
     picks = np.eye(len(all_names))[len(params) :]
     return MarginalEffects(joint, estimate, choice, (weights @ rows, names, picks))

@@ -10,6 +10,7 @@ import pandas as pd
 
 from mest._typing import Array
 from mest.covariance import basic, cluster, hac
+from mest.covariance.alone import as_when_alone
 from mest.covariance.components import Components
 from mest.covariance.definiteness import check_definite
 from mest.covariance.estimability import assess
@@ -72,14 +73,15 @@ class CovarianceChoice:
             covariance = estimator(components, **options)
         else:
             repair = options.pop("repair", True)
-            dependent = model._dependent_covariance(estimator, components, options, names)
-            covariance = check_definite(dependent, components, repair)
-        covariance.matrix = (covariance.matrix + covariance.matrix.T) / 2
+            covariance = model._dependent_covariance(estimator, components, options, names)
         noun = "cluster" if components._units.grouped else "row"
         units = [Way(components.meat, components.n_units, noun)]
         ways = units if covariance.ways is None else covariance.ways
         # The ways hold a label for every unit, which results without data must not keep.
         covariance.estimability, covariance.ways = assess(components, ways), None
+        if estimator in DEPENDENT_UNITS:
+            check_definite(covariance, components, repair)
+        covariance.matrix = (covariance.matrix + covariance.matrix.T) / 2
         return covariance
 
 
@@ -99,7 +101,9 @@ def from_unit_labels(
         options["time"] = _unit_codes(model, options["time"], "time", estimator)
     if estimator is hac.hac:
         options["intercepts"] = _intercepts(model, names, len(components.bread))
-    return estimator(components, **options)
+    if estimator is cluster.cluster:
+        return estimator(components, **options)
+    return as_when_alone(estimator, components, options)
 
 
 def split_ways(groups: Any, rows: Any) -> list[Any]:

@@ -112,8 +112,7 @@ def wald_test(results: Results, r_matrix: Any, use_f: bool | None) -> Any:
     matrix, constants = parse_constraints(r_matrix, results._names)
     distance, q = matrix @ results._params - constants, len(matrix)
     statistic = _wald_statistic(results, matrix, distance)
-    if np.isnan(statistic):
-        results._errors_of(matrix)  # to warn with the cause
+    results._errors_of(matrix)  # to warn of errors that are withheld or too small
     if not (results.use_t if use_f is None else use_f):
         return ContrastResults(statistic=statistic, df_denom=q, distribution="chi2", dist_args=(q,))
     f, df = _as_f(results, matrix, distance, statistic)
@@ -139,8 +138,8 @@ def wald_test_terms(
             raise DataError(f"No term contains {part!r}.{did_you_mean(part, terms)}")
         tests.append((part, np.vstack(matching)))
     tests += list(extra_constraints or ())
-    rows = []
-    for _, constraint in tests:
+    rows, tested = [], {}
+    for name, constraint in tests:
         matrix, constants = parse_constraints(constraint, results._names)
         distance, q = matrix @ results._params - constants, len(matrix)
         try:
@@ -152,11 +151,16 @@ def wald_test_terms(
             rows.append([f, special.fdtrc(q, df, f), q, df])
         else:
             rows.append([statistic, special.chdtrc(q, statistic), q])
+        if not np.isnan(rows[-1][0]):
+            tested[name] = matrix
+    doubts = withholding.doubts_about_tests(results, tested)
     if untested := [name for (name, _), row in zip(tests, rows) if np.isnan(row[0])]:
-        warn(
+        doubts.append(
             f"The tests of {listing(untested)} are NaN: the data cannot estimate the covariance of "
-            "so many constraints, as with a dummy for each cluster. The other tests stand."
+            "so many constraints, as with a dummy for each cluster."
         )
+    if doubts:
+        warn(" ".join([*doubts, "The other tests stand."]))
     columns = ["statistic", "pvalue", "df_constraint", *["df_denom"] * results.use_t]
     table = pd.DataFrame(rows, index=[name for name, _ in tests], columns=columns)
     return WaldTestResults(None, "F" if results.use_t else "chi2", None, table=table)

@@ -78,7 +78,7 @@ class EstimatingEquationResults(Plots):
         self._cov = matrix if gradient is None else gradient @ matrix @ gradient.T
         identity = np.eye(len(self._params))
         self._bse = self._errors_of(identity, warns=False)
-        self._df = self._df_of(identity) if self.use_t else np.full(len(identity), np.inf)
+        self._df = self._df_of(identity, False) if self.use_t else np.full(len(identity), np.inf)
         if self._covariance.contrast_df is not None:
             self._df[np.isnan(self._bse) & self.use_t] = np.nan
         self._remarks = withholding.review(self)
@@ -90,14 +90,16 @@ class EstimatingEquationResults(Plots):
         """The standard error of each row, or NaN where there is none."""
         contrasts = self._fitted_contrasts(contrasts)
         errors, lost = withholding.errors_of(self, contrasts)
-        if warns and lost.any():
-            withholding.warn_about_contrasts(self, contrasts, lost)
+        if warns:
+            withholding.warn_about_contrasts(self, contrasts, errors, lost)
         return errors
 
-    def _df_of(self, contrasts: Array) -> Array:
+    def _df_of(self, contrasts: Array, exact: bool = True) -> Array:
         """The degrees of freedom of a t test of each row."""
         if self._covariance.contrast_df is not None:
             fitted = self._fitted_contrasts(contrasts)
+            if not exact and isinstance(self._covariance.contrast_df, saving.LostDegrees):
+                return self._covariance.contrast_df.or_fewest(fitted)
             parts = [fitted[start : start + 64] for start in range(0, len(fitted), 64)]
             return np.concatenate([self._covariance.contrast_df(part) for part in parts])
         df = self._stage_df
@@ -296,11 +298,11 @@ class EstimatingEquationResults(Plots):
                 f"func returns {len(value)} values, so names must be {len(value)} different names."
             )
         delta.check_transformed(value, gradient, names)
-        other = self._reporting(value, names, gradient)
+        other = copy.copy(self)
         other._estimate = replace(
             self._estimate, details={**self._estimate.details, "transformed": True}
         )
-        return other
+        return other._reporting(value, names, gradient)
 
     def _reporting(
         self, value: Array, names: list[str], gradient: Array
@@ -362,7 +364,7 @@ class EstimatingEquationResults(Plots):
                 partial(predictor, which="linear"), self._params, scales
             )
             link_scale = (linear, self._errors_of(slopes, warns=False), inverse)
-        df = self._df_of(np.nan_to_num(gradient)) if self.use_t else np.full(1, np.inf)
+        df = self._df_of(np.nan_to_num(gradient), False) if self.use_t else np.full(1, np.inf)
         return PredictionResults(mean, self._errors_of(gradient), df, index, link_scale)
 
     def get_margeff(

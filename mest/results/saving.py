@@ -143,7 +143,7 @@ def saved_state(results: Results) -> dict[str, Any]:
                 components._terms if local is model else NoTerms("they stayed on the Dask workers.")
             )
             contrast_df = covariance.contrast_df
-            has_own_df = contrast_df is not None and not isinstance(contrast_df, _LostDegrees)
+            has_own_df = contrast_df is not None and not isinstance(contrast_df, LostDegrees)
             live = (local, terms, estimate.solved if local is model else None)
             saved_model = _dumps((*live, has_own_df))
         except Exception as error:  # a lambda or a local class, usually
@@ -258,7 +258,7 @@ def restore(state: dict[str, Any]) -> Results:
         saved["reported"]
     )
     if saved["has_contrast_df"]:
-        degrees = _SavedDegrees(results) if has_own_df else _LostDegrees(results)
+        degrees = _SavedDegrees(results) if has_own_df else LostDegrees(results)
         results._covariance.contrast_df, results._covariance.joint_df = degrees, degrees.joint
     return results
 
@@ -295,23 +295,38 @@ class _SavedDegrees:
         return self._covariance().joint_df(contrasts)
 
 
-class _LostDegrees:
+class LostDegrees:
     """Degrees of freedom for multiples of the reported parameters, which is all that is left."""
 
     def __init__(self, results: Results) -> None:
         self._known, self._df = results._fitted_contrasts(np.eye(len(results._df))), results._df
 
-    def __call__(self, contrasts: Array) -> Array:
+    def _matches(self, contrasts: Array) -> Array:
         def unit(rows: Array) -> Array:
-            return rows / np.linalg.norm(rows, axis=1, keepdims=True)
+            lengths = np.linalg.norm(rows, axis=1, keepdims=True)
+            return rows / np.where(lengths > 0, lengths, 1.0)
 
-        alike = np.abs(unit(contrasts) @ unit(self._known).T) > 1 - 1e-14
+        return np.abs(unit(contrasts) @ unit(self._known).T) > 1 - 1e-14
+
+    def __call__(self, contrasts: Array) -> Array:
+        alike = self._matches(contrasts)
         if not alike.any(axis=1).all():
             raise MestError(
                 "The degrees of freedom of a new contrast need the model and its rows, which these "
                 "results no longer hold. Test it with use_t=False or use_f=False, or fit again."
             )
         return self._df[alike.argmax(axis=1)]
+
+    def or_fewest(self, contrasts: Array) -> Array:
+        """For predictions and `transform`, whose errors are exact and which take no `use_t`."""
+        alike = self._matches(contrasts)
+        if not (is_known := alike.any(axis=1)).all():
+            warn(
+                "The degrees of freedom of a new contrast need the model and its rows, which these "
+                "results no longer hold, so the fewest of any parameter stand in. The standard "
+                "errors are exact. Fit again for the exact intervals."
+            )
+        return np.where(is_known, self._df[alike.argmax(axis=1)], np.fmin.reduce(self._df))
 
     def joint(self, contrasts: Array) -> float:
         least = float(self(contrasts).min())
@@ -362,7 +377,7 @@ class _MissingModel(MestError, AttributeError):
 def remove_data(results: Results) -> None:
     estimate, old = results._estimate, results.components
     if results._covariance.contrast_df is not None:
-        lost = _LostDegrees(results)
+        lost = LostDegrees(results)
         results._covariance = replace(results._covariance, contrast_df=lost, joint_df=lost.joint)
     units = UnitSummary(old.n_units, old._units.grouped)
     terms = NoTerms("the data were removed.")

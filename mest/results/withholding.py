@@ -93,22 +93,37 @@ def _has_model_based_errors(results: Results, contrasts: Array) -> bool:
     return judge is not None and bool((variances > np.square(contrasts @ judge.noise).sum(1)).all())
 
 
-def _cause(results: Results, contrasts: Array) -> str:
+def _leaning(results: Results, contrasts: Array) -> list[tuple[Solitary, Array]]:
+    """For each way of clustering, the rows that leave out some cluster's own noise."""
     judge = results._covariance.estimability
-    resting = [] if judge is None else judge.resting_on(_model_parts(results, contrasts))
-    noun = next((way.noun for way, rows in resting if rows.any()), None)
-    if noun is None:
-        cause = (
-            "The model fits the rows concerned exactly, or their sums cancel in every unit, which "
-            "leaves only rounding error. Check that the outcome varies there, or drop some terms."
-        )
+    if judge is None or not judge.solitary:
+        return []
+    through = results._estimate.details.get("through_design")
+    contrasts = contrasts if through is None else contrasts @ through
+    return [(way, way.is_leant_on(contrasts)) for way in judge.solitary]
+
+
+def is_understated(results: Results, contrasts: Array) -> bool:
+    return any(rows.any() for _, rows in _leaning(results, contrasts))
+
+
+def _cause(results: Results, contrasts: Array) -> str:
+    leaning = [(way.noun, rows) for way, rows in _leaning(results, contrasts) if rows.any()]
+    exact = (
+        "the rows concerned exactly, or their sums cancel in every unit, which leaves only "
+        "rounding error. Check that the outcome varies there, or drop some terms."
+    )
+    if not leaning:
+        cause = f"The model fits {exact}"
     else:
+        noun, is_all = leaning[0][0], np.any([rows for _, rows in leaning], axis=0).all()
         example = "in a saturated table" if noun == "row" else f"with a dummy for a {noun}"
         cause = (
-            f"They rest on single {noun}s that the model fits exactly, as {example}, so no "
-            f"variation between {noun}s is left to measure. Drop or pool the terms that single "
-            f"them out."
+            f"{'They' if is_all else 'Some'} rest on single {noun}s that the model fits exactly, "
+            f"as {example}, so no variation between {noun}s is left to measure. Drop or pool the "
+            "terms that single them out."
         )
+        cause += "" if is_all else f" For the others, the model fits {exact}"
     if _has_model_based_errors(results, contrasts):
         cause += (
             " If the rows are independent and vary as the model says, use cov_type='nonrobust'."
@@ -116,32 +131,60 @@ def _cause(results: Results, contrasts: Array) -> str:
     return cause
 
 
-def warn_about_contrasts(results: Results, contrasts: Array, lost: Array) -> None:
-    warn(
-        f"The data cannot estimate the variance of {lost.sum():,} of the {len(lost):,} contrasts "
-        f"or predictions, so their errors are NaN. {_cause(results, contrasts[lost])}"
+def _too_small(what: str, way: Solitary) -> str:
+    return (
+        f"The standard errors of {what} are too small: they leave out the noise of a {way.noun} "
+        f"that is fitted exactly, as by its own dummy or as the only treated {way.noun}. Do not "
+        "rely on their tests or intervals."
     )
 
 
-def _understated(results: Results, way: Solitary, contrasts: Array) -> list[str]:
+def warn_about_contrasts(results: Results, contrasts: Array, errors: Array, lost: Array) -> None:
+    """Of the rows that have no error, and of those whose error is too small."""
+    among = f"of the {len(lost):,} contrasts or predictions"
+    if lost.any():
+        warn(
+            f"The data cannot estimate the variance of {lost.sum():,} {among}, so their errors are "
+            f"NaN. {_cause(results, contrasts[lost])}"
+        )
+    for way, rows in _leaning(results, contrasts):
+        if count := (rows & (errors > 0)).sum():
+            warn(_too_small(f"{count:,} {among}", way))
+
+
+def doubts_about_tests(results: Results, tested: dict[str, Array]) -> list[str]:
+    """Words for the named hypotheses that hold a row whose error is too small."""
+    found = {
+        name: way
+        for name, matrix in tested.items()
+        for way, rows in _leaning(results, results._fitted_contrasts(matrix))
+        if rows.any()
+    }
+    return [_too_small(listing(list(found), 4), next(iter(found.values())))] if found else []
+
+
+def _understated(results: Results, way: Solitary, touched: Array) -> list[str]:
     """A note on the reported parameters whose errors leave out some cluster's own noise."""
-    inner = np.abs(_model_parts(results, contrasts)) * np.sqrt(
-        np.abs(results._covariance.matrix.diagonal())
-    )
-    touched = (inner @ way.equations > 1e-6 * inner.sum(axis=1)) & (results._bse > 0)
     if not touched.any():
         return []
-    note = (
-        f"The standard errors of {listing(np.array(results._names)[touched], 4)} are too small: "
-        f"they leave out the noise of a {way.noun} that is fitted exactly, as by its own dummy. Do "
-        "not test those parameters."
+    note = _too_small(listing(np.array(results._names)[touched], 4), way)
+    # Fixed effects for all the clusters are a nuisance that nobody reads. A few such terms may be
+    # the point of the analysis: under a leverage correction, or if a target builds on them.
+    last, details = results.components._stages[-1], results._estimate.details
+    is_read = results._covariance.description.startswith(("HC2", "HC3")) or (
+        results._gradient is None and last.follows and touched[last.span].any()
     )
-    # Fixed effects for all the clusters are a nuisance that nobody reads. A few such terms under
-    # a leverage correction may be the point of the analysis, as with one treated cluster.
-    is_corrected = results._covariance.description.startswith(("HC2", "HC3"))
-    if is_corrected and way.own.shape[1] % way.n_clusters:
+    if details.get("transformed") or (is_read and way.own.shape[1] % way.n_clusters):
         warn(note)
     return [note]
+
+
+def _has_working_covariance(results: Results) -> bool:
+    try:
+        next(results.components._terms.blocks(True))
+    except MestError:
+        return False
+    return True
 
 
 def _far_from_benchmark(results: Results, contrasts: Array) -> list[str]:
@@ -154,10 +197,11 @@ def _far_from_benchmark(results: Results, contrasts: Array) -> list[str]:
     if distances.max() <= np.log(_FAR):
         return []
     far = np.array(results._names)[distances > np.log(_FAR)]
+    df = "df='satterthwaite'" if _has_working_covariance(results) else "use_t=True"
     note = (
         f"Fay and Graubard's standard errors of {listing(far, 4)} are far from HC2's, by a factor "
         f"of as much as {ratios[distances.argmax()]:.3g}. Unlike HC2, their correction depends "
-        "on how the covariates are centred, and caps leverage. Use cov_type='HC2' with use_t=True."
+        f"on how the covariates are centred, and caps leverage. Use cov_type='HC2' with {df}."
     )
     warn(note)
     return [note]
@@ -192,6 +236,6 @@ def review(results: Results) -> list[str]:
             f", so the standard errors are NaN. {_cause(results, contrasts[lost])}"
         )
         warn(notes[-1])
-    for way in solitary:
-        notes += _understated(results, way, contrasts)
+    for way, rows in _leaning(results, contrasts):
+        notes += _understated(results, way, rows & (results._bse > 0))
     return notes + _far_from_benchmark(results, contrasts) + _without_windmeijer(results, contrasts)

@@ -30,6 +30,17 @@ within <- plm(rate ~ beertax + unemp + year, traffic, index = "state", model = "
 cov <- vcovCR(within, type = "CR3")
 out[["traffic CR3"]] <- c(single(within, cov, c("beertax", "unemp")), list(years = htz(within, cov, "^year")))
 
+# With unequal working variances: CR2 of the regression on the scale of the Pearson residuals.
+pearson <- function(fit) {
+  x <- model.matrix(fit) * sqrt(fit$weights)
+  scaled <- lm(residuals(fit, "pearson") ~ 0 + x)
+  single(scaled, vcovCR(scaled, traffic$state, "CR2"), c("xbeertax", "xunemp"))
+}
+out[["traffic poisson"]] <- pearson(glm(fatal ~ beertax + unemp + year + state, poisson, traffic, control = list(epsilon = 1e-13)))
+out[["traffic precisions"]] <- pearson(lm(rate ~ beertax + unemp + year + state, traffic, weights = miles))
+fit <- lm(rate ~ beertax + unemp + year + state, traffic, weights = ave(miles, state))
+out[["traffic state precisions"]] <- single(fit, vcovCR(fit, traffic$state, "CR2", inverse_var = TRUE), c("beertax", "unemp"))
+
 # Arellano and Bond's estimator
 firms <- from("EmplUK", "plm")
 fit <- pgmm(log(emp) ~ lag(log(emp), 1:2) | lag(log(emp), 2:99), firms, effect = "individual", model = "twosteps")

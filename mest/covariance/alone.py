@@ -1,0 +1,73 @@
+"""Give each model of a stack the HAC covariance that it has alone.
+
+Its automatic bandwidth is its own, and the rows that it lacks are no gap in its series.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from mest._typing import Array
+from mest.covariance.components import Components
+from mest.covariance.definiteness import whitening
+from mest.covariance.result import Covariance
+from mest.covariance.stages import Stage
+from mest.exceptions import DataError
+
+
+def _components_of(whole: Components, stage: Stage) -> Components:
+    own = stage.span
+    return Components(
+        whole.bread[own, own],
+        whole.meat[own, own],
+        whole._inverse[own, own],
+        nobs=stage.nobs,
+        units=whole._units._replace(n_units=stage.n_units),
+        terms=whole._terms,
+        scores=whole._scores[:, own],
+        present=stage.present,
+        stages=[stage._replace(span=slice(None))],
+    )
+
+
+def _stretch(joint: Array, alone: Array) -> Array:
+    """T with T joint Tᵀ = alone, which turns nothing and so keeps the correlations with others."""
+    forth, back = whitening(joint)
+    values, vectors = np.linalg.eigh(forth @ alone @ forth.T)
+    return back @ (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T @ forth
+
+
+def as_when_alone(
+    estimator: Callable[..., Covariance], components: Components, options: dict[str, Any]
+) -> Covariance:
+    covariance = estimator(components, **options)
+    is_automatic = isinstance(options.get("bandwidth"), str)
+    spans, blocks, stretch = [], [], np.eye(len(components.bread))
+    for stage in components._stages if len(components._stages) > 1 else ():
+        if stage.follows or not (is_automatic or stage.n_units < components.n_units):
+            continue
+        own, part = stage.span, _components_of(components, stage)
+        sliced = {"intercepts": options["intercepts"][own]} if "intercepts" in options else {}
+        try:
+            alone = estimator(part, **options | sliced).matrix
+        except DataError:  # it has none alone, as when it has a single period
+            continue
+        joint = covariance.matrix[own, own]
+        if np.allclose(alone, joint, rtol=1e-10, atol=0):
+            continue
+        stretch[own, own] = part.bread @ _stretch(joint, alone) @ part._inverse
+        spans.append(own)
+        blocks.append(alone)
+    if spans:
+        stretch = components._inverse @ stretch @ components.bread
+        covariance.matrix = stretch @ covariance.matrix @ stretch.T
+        for own, alone in zip(spans, blocks):
+            covariance.matrix[own, own] = alone
+        covariance.notes.append(
+            "Each model that depends on no other has the lags and bandwidth of its own series. "
+            "Those of all the equations together give the correlations between them."
+        )
+    return covariance
