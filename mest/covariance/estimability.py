@@ -108,7 +108,7 @@ def assess(components: Components, ways: Sequence[Way]) -> Estimability | None:
     exact = spread <= np.maximum(rounding, np.minimum(3 * np.abs(root.total), 1e-10 * terms))
     floor = _CANCELLED**0.5 * spread
     constant = loadings = None
-    if exact.any():
+    if has_exact := exact.any():
         floor = np.where(exact, 3 * np.maximum(spread, rounding), floor)
         nearby, sizes = _nearby(components, root, spread, exact)
         constant = components._constant_equations(nearby, exact)
@@ -117,7 +117,9 @@ def assess(components: Components, ways: Sequence[Way]) -> Estimability | None:
     varying = np.ones(len(spread), dtype=bool) if constant is None else ~constant
     solitary = []
     for way in ways:
-        if exact[varying].any() or _is_suspect(way.meat, root.total, spread, varying):
+        if (has_exact and exact[varying].any()) or _is_suspect(
+            way.meat, root.total, spread, varying
+        ):
             nearby, sizes = _nearby(components, root, spread, exact)
             found = _solitary(components, way, nearby, sizes, varying, floor)
             solitary += [] if found is None else [found]
@@ -127,7 +129,7 @@ def assess(components: Components, ways: Sequence[Way]) -> Estimability | None:
 def _is_suspect(meat: Array, total: Array, spread: Array, varying: Array) -> bool:
     """Whether, in some direction, the clusters' sums are no larger than their total."""
     if not varying.all():
-        meat, total, spread = meat[np.ix_(varying, varying)], total[varying], spread[varying]
+        meat, total, spread = meat[varying][:, varying], total[varying], spread[varying]
     excess = (meat - 2 * total[:, None] * total) / (spread[:, None] * spread)
     excess.flat[:: len(excess) + 1] -= 1e-10
     return len(excess) > 0 and lapack.dpotrf(excess)[1] != 0

@@ -21,7 +21,7 @@ class Ratio(EstimatingEquationModel):
     param_names = ["numerator", "denominator", "ratio"]
     extra_arrays = ("denominator",)
     rowwise = True
-    _is_continuous = True
+    _is_analytic = _is_continuous = True
     denominator: Array
 
     def __init__(self, numerator: Any, denominator: Any, **kwargs: Any) -> None:
@@ -39,6 +39,10 @@ class Ratio(EstimatingEquationModel):
                 np.zeros(self.nobs) + (top - ratio * bottom),
             ]
         )
+
+    def jacobian(self, params: Array) -> Array:
+        _, bottom, ratio = params
+        return self.row_weights.sum() * np.array([[-1, 0, 0], [0, -1, 0], [1, -ratio, -bottom]])
 
     def start_params(self) -> list[float]:
         top, bottom, size = (
