@@ -47,6 +47,7 @@ ESTIMATORS = {
     "doubly robust": causal(mest.DoublyRobust, "y ~ one + x", "one ~ w"),
     "doubly robust by arm": causal(mest.DoublyRobust, "y ~ x", "one ~ x"),
     "doubly robust, balanced": causal(mest.DoublyRobust, "y ~ one + t", "one ~ t"),
+    "doubly robust, redundant": causal(mest.DoublyRobust, "y ~ 1", "one ~ 1"),
     "stack": lambda **groups: stacked("one", "c ~ one + x", **groups),
 }
 

@@ -181,8 +181,14 @@ def _solitary(
         allowed = 1e-6 * (root_total @ combinations) ** 2 + 100 * _squares(combinations.T * floor)
         return np.abs(form(excess, combinations)) <= allowed
 
-    # Combinations in the same cluster come out mixed, so part those that hold from the others.
     doubtful = np.flatnonzero(confined & ~holds_at_root(basis * to_equations))
+    if len(doubtful) and not confined.all():
+        # Where equations are redundant, a combination can be written in many ways: take the best.
+        spare = vectors[:, ~kept] * to_equations
+        moved = spare.T @ excess @ (basis[:, doubtful] * to_equations)
+        steps = np.linalg.lstsq(spare.T @ excess @ spare, moved, rcond=1e-10)[0]
+        basis[:, doubtful] -= vectors[:, ~kept] @ steps
+    # Combinations in the same cluster come out mixed, so part those that hold from the others.
     for same in np.split(doubtful, np.flatnonzero(np.diff(tags[doubtful]) > 1e-5) + 1):
         if len(same) > 1:
             mixed = basis[:, same] * to_equations
