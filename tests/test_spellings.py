@@ -339,6 +339,45 @@ def test_pandas_skips_gaps_where_a_trace_would_not():
     assert function_model(psi, DATA, 2).fit().params["t1"] == pytest.approx(right)
 
 
+ORDERS = {"shuffled": DATA.sample(frac=1, random_state=0), "reversed": DATA[::-1]}
+
+
+@pytest.mark.parametrize("order", ORDERS)
+def test_rows_that_alignment_has_sorted_do_not_meet_the_wrong_groups(order):
+    def psi(p, d):
+        return np.column_stack([d.y - p[0] - d.x.sort_values()])
+
+    data, right = ORDERS[order], mest.GLM.from_formula("I(y - x) ~ 1", DATA, groups="g").fit()
+    with pytest.raises(mest.DataError, match="sorted by their labels"):
+        function_model(psi, data, 1, groups="g").fit()
+    with pytest.raises(mest.DataError, match="sorted by their labels"):
+        function_model(lambda p, d: [psi(p, d)[:, 0], d.w - p[1]], data, 2).fit()
+    with pytest.warns(mest.MestWarning, match="sorted by their labels"):
+        assert function_model(psi, data, 1).fit().params.iloc[0] == pytest.approx(
+            right.params.iloc[0]
+        )
+    assert_same(function_model(psi, data.sort_index(), 1, groups="g").fit(), right)
+
+
+@pytest.mark.parametrize("order", ORDERS)
+def test_labels_may_be_used_in_other_ways(order):
+    data = ORDERS[order]
+    right, outside = (
+        mest.GLM.from_formula("I(y - x) ~ 1", DATA, groups="g").fit(),
+        data.x.to_numpy(),
+    )
+    for psi in (
+        lambda p, d: d.y - data.x - p[0],
+        lambda p, d: data.y - data.x - p[0],
+        lambda p, d: data.y - d.x - p[0],
+        lambda p, d: d.y - outside - p[0],
+        lambda p, d: d.y - DATA.x.loc[d.index] - p[0],
+        lambda p, d: (d.y - DATA.x - p[0]).reindex(d.index),
+        lambda p, d: (d.y - DATA.x - p[0]).reindex(data.index),
+    ):
+        assert_same(function_model(psi, data, 1, groups="g").fit(), right)
+
+
 def subtracts_out_of_sight(p, d):
     resid = d["y"].to_numpy() - p[0]
     np.subtract(resid, d["x"].to_numpy() - 0.25, out=resid)

@@ -16,12 +16,13 @@ from mest.data.rows import take_rows
 from mest.data.tables import clean_table
 from mest.derivatives.exact import stack_rows
 from mest.derivatives.traced import Traced, lift
-from mest.exceptions import DataError, check_option, listing
+from mest.exceptions import DataError, check_option, listing, warn
 from mest.fitting.evaluation import psi_table
 from mest.fitting.guarded import Guarded
 from mest.fitting.limits import checked_pairs
 from mest.models.base import EstimatingEquationModel
 from mest.models.gaps import compared_gaps
+from mest.models.ordering import sorted_equations
 from mest.solvers.starts import starts_near
 
 
@@ -188,10 +189,35 @@ class FunctionModel(EstimatingEquationModel):
 
     def _describe(self, estimate: Any, provider: Any) -> None:
         super()._describe(estimate, provider)
-        if self._missing == "raise" and provider.holds_rows:
-            self._refuse_compared_gaps(estimate.params)
+        if provider.holds_rows:
+            self._check_table_use(estimate)
         elif self._missing == "raise":
             provider.on_rows(lambda part: part.model._refuse_compared_gaps(estimate.params))
+
+    def _check_table_use(self, estimate: Any) -> None:
+        if self._missing == "raise":
+            self._refuse_compared_gaps(estimate.params)
+        index = self._rows.index
+        if self.per_unit or index.is_monotonic_increasing or not index.is_unique:
+            return
+        moved = sorted_equations(
+            self._table,
+            index,
+            lambda table: psi_table(self._variant(_table=table), estimate.params.copy()),
+        )
+        if not moved.any():
+            return
+        note = (
+            "psi returns its rows sorted by their labels, not in the order of data, as pandas "
+            "leaves them after aligning Series. Pass data.sort_index(), or put each Series back "
+            "with .reindex(data.index)."
+        )
+        if self._multiplier is not None or self.groups is not None or not moved.all():
+            raise DataError(note)
+        estimate.notes.append(
+            note + " Until then, clusters, times and influence() miss their rows."
+        )
+        warn(estimate.notes[-1])
 
     def _gap_hint(self) -> str:
         frame = self._rows.frame
