@@ -89,11 +89,18 @@ def test_each_model_keeps_its_own_lags(cov_type, options):
         "b": GLM.from_formula("I(100 * order) ~ w", DATA),
     }
     fits = {label: model.fit() for label, model in models.items()}
-    results = mest.stack(fits, DATA, lambda p, m, d: m["a"].params[1] - p[0] + 0 * d.x, ["again"])
-    results = results.fit(**options)
     alone = np.concatenate([model.fit(**options).bse for model in models.values()])
-    np.testing.assert_allclose(results.bse.drop("again"), alone, rtol=1e-6)
-    assert results.bse["again"] == pytest.approx(results.bse["a.x"])
+    beside = mest.stack(fits, DATA, lambda p, m, d: d.x - p[0], ["mean"]).fit(**options)
+    np.testing.assert_allclose(beside.bse.drop("mean"), alone, rtol=1e-6)
+
+
+def test_a_model_that_a_target_uses_has_the_lags_of_the_whole_stack():
+    fits = {"a": GLM.from_formula("y ~ x", DATA[KEPT > 0]).fit()}
+    results = mest.stack(fits, DATA, lambda p, m, d: d.y - m["a"].predict() - p[0], ["gap"]).fit()
+    by_hand = results.components.sandwich(results.components.pairwise_meat([1, 0.5]))
+    np.testing.assert_allclose(
+        results.get_robustcov_results("HAC", maxlags=1).cov_params(), by_hand
+    )
 
 
 @pytest.mark.filterwarnings("ignore:Fay and Graubard")

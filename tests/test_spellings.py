@@ -521,16 +521,15 @@ def test_rounded_means_are_no_singular_bread():
     )
 
 
-def test_a_subclass_may_update_its_arrays_in_place():
+def test_a_subclass_that_updates_its_arrays_is_told_how_not_to():
     class Updating(mest.EstimatingEquationModel):
         def psi(self, params):
             resid = self.endog
             resid -= self.exog @ params
             return self.exog * resid[:, None]
 
-    assert_same(
-        Updating.from_formula("y ~ x", DATA).fit(), mest.GLM.from_formula("y ~ x", DATA).fit()
-    )
+    with pytest.raises(ValueError, match="write x = x - y"):
+        Updating.from_formula("y ~ x", DATA).fit()
 
 
 def test_noise_that_cannot_be_overcome_is_reported():

@@ -225,6 +225,8 @@ def lagged(models, data):
     return inverse(models, data) * data.groupby("g").p.shift(fill_value=1.0)
 
 
+# Grouped by period, last_rows leaves weight in one cluster, which has a warning of its own.
+@pytest.mark.filterwarnings("ignore:The standard errors of 'm.Intercept', 'm.z' are too small")
 @pytest.mark.parametrize("func", [cumulative, reshaped, last_rows, lagged])
 def test_ties_within_persons_need_groups(func):
     msm = smf.wls("y ~ z", DATA, weights=func({"e": E}, DATA)).fit()

@@ -1,6 +1,7 @@
 """Give each model of a stack the HAC covariance that it has alone.
 
-Its automatic bandwidth is its own, and the rows that it lacks are no gap in its series.
+Its automatic bandwidth is its own, and the rows that it lacks are no gap in its series. A model
+that others build on keeps the lags of all the equations, since its errors may cancel theirs.
 """
 
 from __future__ import annotations
@@ -49,6 +50,8 @@ def as_when_alone(
     for stage in components._stages if len(components._stages) > 1 else ():
         if stage.follows or not (is_automatic or stage.n_units < components.n_units):
             continue
+        if any(components.bread[s.span, stage.span].any() for s in components._stages if s.follows):
+            continue
         own, part = stage.span, _components_of(components, stage)
         sliced = {"intercepts": options["intercepts"][own]} if "intercepts" in options else {}
         try:
@@ -67,7 +70,7 @@ def as_when_alone(
         for own, alone in zip(spans, blocks):
             covariance.matrix[own, own] = alone
         covariance.notes.append(
-            "Each model that depends on no other has the lags and bandwidth of its own series. "
+            "Each model that stands apart has the lags and bandwidth of its own series. "
             "Those of all the equations together give the correlations between them."
         )
     return covariance

@@ -76,16 +76,12 @@ def check_shape(shape: tuple[int, ...], nobs: int, k: int, more: bool, who: str 
 
 
 def _call(model: Model, params: Any) -> Any:
-    name = "smooth_psi" if model._uses_smooth_psi else "psi"
     try:
-        return getattr(model, name)(params)
+        return (model.smooth_psi if model._uses_smooth_psi else model.psi)(params)
     except ValueError as error:
-        if not is_about_writing(error):
-            raise
-    # A psi that updates the model's arrays in place gets copies of them.
-    arrays = {a: getattr(model, a) for a in ("endog", "exog", *model.extra_arrays)}
-    copies = {a: values.copy() for a, values in arrays.items() if isinstance(values, np.ndarray)}
-    return getattr(model._variant(**copies), name)(params)
+        if is_about_writing(error):
+            error.add_note("psi may not change the model's arrays: write x = x - y, not x -= y.")
+        raise
 
 
 def psi_table(model: Model, params: Any) -> Any:
