@@ -245,6 +245,16 @@ def test_a_rate_close_to_its_pole(scale, bounds, derivative):
     )
 
 
+def test_a_psi_that_objects_to_far_places_keeps_a_root_near_its_start():
+    def psi(p, y):
+        if not 0.3 < float(p[0]) < 1:
+            raise RuntimeError("out of the tabulated range")
+        return DATA.sw.to_numpy() * (np.exp(p[0]) - y)
+
+    results = function_model(psi, DATA.p.to_numpy(), 1).fit([0.6])
+    assert results.params.iloc[0] == pytest.approx(np.log(np.average(DATA.p, weights=DATA.sw)))
+
+
 def test_a_redescending_fit_does_not_settle_on_a_few_rows():
     design = np.column_stack([np.ones(300), X, DATA.w])
     norm = sm.robust.norms.TukeyBiweight(4.5)

@@ -300,6 +300,17 @@ def test_a_guard_at_the_edge_of_the_domain_is_not_a_jump(outside):
     assert_matches(results, 0.15, y.var() / 300, 1e-8)
 
 
+@pytest.mark.parametrize("start", [None, [3.0, 3.0]])
+def test_a_psi_may_raise_outside_its_domain(start):
+    def psi(p, y):
+        return [math.log(p[0]) - math.log(p[1]) - np.log(y), y - math.sqrt(p[1])]
+
+    y = np.array([0.01, 0.02, 0.05, 0.1, 3.0])
+    root = [stats.gmean(y) * y.mean() ** 2, y.mean() ** 2]
+    cov = sandwich_by_hand(lambda p: np.column_stack(psi(p, y)), root)
+    assert_matches(function_model(psi, y, 2).fit(start), root, cov, 1e-6)
+
+
 def note_of(psi, **options):
     results = function_model(psi, DATA, 2, **options).fit()
     assert results.derivative == "numeric"

@@ -17,13 +17,11 @@ from mest.derivatives.terms import Untraceable
 from mest.exceptions import DataError, MestError, check_option, listing
 from mest.fitting.evaluation import Evaluation, as_jacobian, psi_table
 from mest.fitting.limits import bounds_of
-from mest.fitting.providers import PartialSums, Provider, Sums
+from mest.fitting.providers import DOMAIN_ERRORS, PartialSums, Provider, Sums
 from mest.solvers.linear import Inverse, invert
 
 Derivative = str | Callable[[Callable[[Array], Array], Array], Any]
 
-# What plain Python raises outside a function's domain, where NumPy would return NaN.
-_DOMAIN_ERRORS = (ArithmeticError, ValueError)
 _OTHER_ROWS = "traced values that a plain call of psi did not confirm"
 _OTHER_SLOPES = "a traced derivative that finite differences did not confirm"
 
@@ -48,7 +46,7 @@ class Point:
                 sums = equations.sums(provider, self.params, self._method)
             except MestError:
                 raise
-            except _DOMAIN_ERRORS:
+            except DOMAIN_ERRORS:
                 nothing = np.full(len(self.params), np.nan)
                 sums, self._method = PartialSums(nothing, nothing, None, False), None
             self._evaluated = provider, sums
@@ -108,7 +106,7 @@ class Point:
             return self.provider.total(np.asarray(params, dtype=float))
         except MestError:
             raise
-        except _DOMAIN_ERRORS:
+        except DOMAIN_ERRORS:
             return np.full(len(self.total), np.nan)
 
     @cached_property

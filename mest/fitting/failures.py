@@ -120,14 +120,7 @@ def _one_way(provider: Provider, start: Array, last: Array) -> Array | None:
     if model._is_analytic:
         return _separating(model.endog, model.exog, model.row_weights)
     rows = provider.rows()
-
-    def defined(params: Array) -> Array:
-        try:
-            return rows(params)
-        except (ArithmeticError, ValueError):
-            return np.full((1, len(start)), np.nan)
-
-    seen = [defined(start), defined((start + last) / 2), defined(last)]
+    seen = [rows(start), rows((start + last) / 2), rows(last)]
     for _ in range(6):
         if (direction := one_sided(np.concatenate(seen))) is None:
             return None
@@ -140,7 +133,7 @@ def _one_way(provider: Provider, start: Array, last: Array) -> Array | None:
         masks = [np.ones(len(start)), *axes]
         near = (start * 0.1 ** (power * mask) for power in (1, 3, 6, 12, 30) for mask in masks)
         for params in itertools.chain(far, near):
-            if opposes(values := defined(params), direction):
+            if opposes(values := rows(params), direction):
                 seen.append(values)
                 break
         else:

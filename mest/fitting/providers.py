@@ -14,7 +14,7 @@ from mest._typing import Array
 from mest.covariance.components import UnitSummary, UnitTerms
 from mest.data.units import indicator
 from mest.derivatives.smoothed import Rows
-from mest.exceptions import DataError, listing
+from mest.exceptions import DataError, MestError, listing
 from mest.fitting.evaluation import Evaluation
 
 if TYPE_CHECKING:
@@ -22,6 +22,8 @@ if TYPE_CHECKING:
 
 # Numbers in one block of rows: the block and psi's temporaries fit a core's cache.
 BLOCK_SIZE = 2**17
+# What plain Python raises outside a function's domain, where NumPy would return NaN.
+DOMAIN_ERRORS = (ArithmeticError, ValueError)
 
 
 class Sums(Protocol):
@@ -137,12 +139,24 @@ class Provider:
         return outer_sum(scores, self.model._units.counts), scores
 
     def rows(self) -> Rows:
-        """Row-level access, for looking into jumps."""
+        """The rows, for looking into jumps and poles. They are NaN outside psi's domain."""
         model = self.model
         counts = model.freq_weights
         if model.weights is not None and not model.weights.all():
             counts = (model.weights > 0) * (1.0 if counts is None else counts)
-        return Rows(lambda params: Evaluation(model, params).rows, model.weights, counts)
+        widths: list[int] = []
+
+        def evaluate(params: Array) -> Array:
+            try:
+                rows = Evaluation(model, params).rows
+            except MestError:
+                raise
+            except DOMAIN_ERRORS:
+                return np.full((model.nobs, widths[0] if widths else len(params)), np.nan)
+            widths[:] = rows.shape[1:]
+            return rows
+
+        return Rows(evaluate, model.weights, counts)
 
     def add_up(self, func: Callable[[Any], Array]) -> Array:
         """The sum of `func` over models that between them hold all the rows."""

@@ -49,13 +49,22 @@ class Search:
         equations, start = self._equations, self._start
         first = newton(equations, start, self._maxiter, self._tol)
         found = first if self._accepts(first, start) else self._search_on(first)
-        if equations.is_own or found.point is None or self._is_saddle_meant:
+        if (
+            equations.is_own
+            or self._is_saddle_meant
+            or not (found.point and is_finite(found.point))
+        ):
             return found
-        if len(start.params) == 1:
-            return self._best_of_one_equation(found, first)
-        return (
-            self._best_by_climbing(first) if found is first and self._has_wandered(first) else found
-        )
+        try:
+            if len(start.params) == 1:
+                return self._best_of_one_equation(found, first)
+            if found is first and self._has_wandered(first):
+                return self._best_by_climbing(first)
+        except Misled:
+            raise
+        except Exception:  # psi objects to the places that only this second look goes to
+            pass
+        return found
 
     # Judging
 

@@ -85,11 +85,14 @@ def _hemmed_in(equations: Equations, root: Point) -> Array:
         return hemmed
 
     def is_cut_off_from(*ends: Array) -> bool:
-        # Where psi is undefined instead, the user has marked out its domain.
-        return all(
-            np.isfinite(root.held_total(end)).all() and equations.crosses_pole(params, end)
-            for end in ends
-        )
+        # Where psi is undefined or objects instead, the user has marked out its domain.
+        try:
+            return all(
+                np.isfinite(root.held_total(end)).all() and equations.crosses_pole(params, end)
+                for end in ends
+            )
+        except Exception:
+            return False
 
     # As K in x / (K + x), when it is minus some value in the range of x.
     if is_cut_off_from(0.02 * params):
