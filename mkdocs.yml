@@ -4,6 +4,15 @@ strict: true
 theme:
   name: readthedocs
   highlightjs: false
+extra_css:
+  - css/manual.css
+hooks:
+  - docs/hooks/outputs.py
+exclude_docs: /hooks/
+markdown_extensions:
+  - codehilite:
+      guess_lang: false
+      noclasses: true
 validation:
   omitted_files: warn
   unrecognized_links: warn

@@ -1,22 +1,22 @@
-"""Run the Python blocks of the manual's pages."""
+"""The pages of the manual, run as its build runs them."""
 
-import re
 from pathlib import Path
+
+from blocks import find_entries, new_namespace
 
 ROOT = Path(__file__).parent.parent
 
 
-def run_blocks(text, label, namespace=None):
-    namespace = {"__name__": "manual"} if namespace is None else namespace
-    for block in re.findall(r"^```python\n(.*?)^```", text, re.MULTILINE | re.DOTALL):
-        exec(compile(block, label, "exec"), namespace)
+def run_blocks(blocks):
+    namespace = new_namespace()
+    for block in blocks:
+        block.run(namespace)
     return namespace
 
 
 def gallery_entries():
-    """Each entry's heading, with its text behind that of its page's opening."""
+    """Each entry's heading, with its blocks behind those of its page's opening."""
     entries = {}
     for page in sorted((ROOT / "docs" / "gallery").glob("*.md")):
-        opening, *sections = page.read_text(encoding="utf-8").split("\n## ")
-        entries |= {section.partition("\n")[0]: f"{opening}\n{section}" for section in sections}
+        entries |= find_entries(page.read_text(encoding="utf-8"), page.name)
     return entries

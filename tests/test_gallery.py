@@ -20,7 +20,7 @@ def checks(title):
 
 @pytest.mark.parametrize("title", gallery_entries())
 def test_entry(title):
-    entry = SimpleNamespace(**run_blocks(gallery_entries()[title], title))
+    entry = SimpleNamespace(**run_blocks(gallery_entries()[title]))
     assert entry.results.derivative == "exact"
     CHECKS[title](entry)
 
