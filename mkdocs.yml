@@ -40,7 +40,8 @@ nav:
   - Stacking: stacking.md
   - Causal effects: causal.md
   - Choosing a covariance: covariances.md
-  - Results and saving: results.md
+  - Results: results.md
+  - Saving: saving.md
   - Data and formulas: data.md
   - Dask: dask.md
   - Gallery:

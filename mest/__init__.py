@@ -13,7 +13,7 @@ from mest.exceptions import (
     MestError,
     MestWarning,
 )
-from mest.models import margins as _margins  # noqa: F401  (saved results name its class)
+from mest.fitting.contract import Hooks
 from mest.models.base import EstimatingEquationModel
 from mest.models.function import FunctionModel
 from mest.models.gee.model import GEE
@@ -25,7 +25,7 @@ from mest.models.random_intercept import RandomInterceptLogit
 from mest.models.ratio import Ratio
 from mest.models.rlm import RLM
 from mest.results.results import EstimatingEquationResults
-from mest.results.saving import load
+from mest.saving import load
 from mest.stacking.adapters.registry import register_adapter
 from mest.stacking.build import stack
 from mest.stacking.depends import depends
@@ -46,6 +46,7 @@ __all__ = [
     "EstimatingEquationResults",
     "FunctionModel",
     "GFormula",
+    "Hooks",
     "IdentificationError",
     "MestError",
     "MestWarning",

@@ -1,9 +1,8 @@
 """Products of tall matrices, taken in pieces of rows that stay in the cache."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
-from typing import Any
+
+import numpy as np
 
 from mest._typing import Array
 
@@ -18,8 +17,8 @@ def pieces(n: int, width: int, other_width: int) -> Iterator[slice]:
 
 def weighted_cross(left: Array, weights: Array | None, right: Array) -> Array:
     """leftᵀ diag(weights) right."""
-    total: Any = 0.0
+    total: Array | float = 0.0
     for rows in pieces(len(left), left.shape[1], right[0].size):
         part = left[rows].T
         total = total + (part if weights is None else part * weights[rows]) @ right[rows]
-    return total
+    return np.asarray(total)

@@ -1,13 +1,15 @@
 """Errors and warnings."""
 
-from __future__ import annotations
-
 import difflib
-import sys
+import inspect
 import warnings
 from collections.abc import Iterable
 from types import FrameType
-from typing import Any
+
+from mest._typing import Array
+
+# The packages whose frames lie between a user's call and the code that answers it.
+_INNER = ("mest", "functools", "contextlib")
 
 
 class MestError(Exception):
@@ -21,7 +23,7 @@ class DataError(MestError, ValueError):
 class ConvergenceError(MestError):
     """No root was found. `params` holds the last iterate."""
 
-    def __init__(self, message: str, params: Any = None) -> None:
+    def __init__(self, message: str, params: Array | None = None) -> None:
         super().__init__(message)
         self.params = params
 
@@ -40,12 +42,9 @@ class MestWarning(UserWarning):
 
 def caller_frame() -> tuple[FrameType, int]:
     """The nearest frame outside mest, and how far it is above the function that asks."""
-    frame, depth = sys._getframe(1), 0
-    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in (
-        "mest",
-        "functools",
-        "contextlib",
-    ):
+    frame, depth = inspect.currentframe(), -1
+    assert frame is not None
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in _INNER:
         frame, depth = frame.f_back, depth + 1
     return frame, depth
 
@@ -61,7 +60,7 @@ def did_you_mean(word: object, choices: Iterable[object]) -> str:
 
 
 def listing(items: Iterable[object], limit: int = 8) -> str:
-    values: list[Any] = list(items)
+    values = list(items)
     shown = ", ".join(repr(v.item() if hasattr(v, "item") else v) for v in values[:limit])
     return shown + (f" and {len(values) - limit:,} more" if len(values) > limit else "")
 

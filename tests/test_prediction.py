@@ -2,6 +2,7 @@
 
 import io
 from contextlib import nullcontext
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,7 @@ from helpers import simulated
 
 import mest
 from mest import GLM, DataError, MestWarning
+from mest.binding.problem import problem_of
 
 DATA = simulated().set_axis(np.arange(300) * 2 + 1)
 EXOG = sm.add_constant(DATA[["x", "w"]])
@@ -148,9 +150,9 @@ def test_terms_across_rows_stay_refused(state, term):
 def test_results_that_lost_their_rows_unchecked():
     for term, is_refused in (("I(x - x.mean())", True), ("bs(x, df=4) + C(t) + f", False)):
         results = GLM.from_formula(f"y ~ {term}", DATA).fit()
-        design = results.model._design
+        source = problem_of(results.model).source
         results.remove_data()
-        results.model._design, results.model._given_names = design, None
+        problem_of(results.model).source = replace(source, is_unchecked=True)
         with pytest.raises(DataError, match="other rows") if is_refused else nullcontext():
             results.predict(DATA[:1])
 

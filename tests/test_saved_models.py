@@ -1,5 +1,6 @@
-"""What the first release saved still predicts, corrects, gives margins and fits again."""
+"""What any release saved still predicts, corrects, gives margins and fits again."""
 
+import functools
 import gzip
 import io
 import pickle
@@ -9,20 +10,56 @@ import pytest
 from manual import ROOT
 from saved.make_fixtures import fits
 from saved.make_models import USES, more_fits
+from saved.rarer import rarer_fits
 
 import mest
 
-RECORDS = pickle.loads(gzip.decompress((ROOT / "tests/saved/models1.pickle.gz").read_bytes()))
-CASES = [(name, bare, use) for (name, bare), (_, answers) in RECORDS.items() for use in answers]
-# Where that release was wrong, a saved model gives what a new one does.
-CORRECTED = {("quantreg", "margins"), ("quantreg", "refit"), ("trials", "margins")}
+pytestmark = pytest.mark.filterwarnings("ignore:::statsmodels")
+
+FITS = fits() | more_fits() | rarer_fits()
+FILES = {
+    path.name.split(".")[0]: pickle.loads(gzip.decompress(path.read_bytes()))
+    for pattern in ("models*.gz", "rarer*.gz")
+    for path in sorted((ROOT / "tests/saved").glob(pattern))
+}
+CASES = [(file, name, bare) for file, records in FILES.items() for name, bare in records]
+# Where the first release was wrong, a saved model gives what a new one does.
+CORRECTED = {
+    *(("quantreg", "margins"), ("quantreg", "refit"), ("stacked quantiles", "refit")),
+    *(("trials", "margins"), ("mad", "margins"), ("logged offset", "prediction")),
+    ("weightless rows", "refit"),
+}
+IS_FIRST = ("models1", "rarer1")
 
 
-@pytest.mark.parametrize(("name", "bare", "use"), CASES)
-def test_use(name, bare, use):
-    saved, answers = RECORDS[name, bare]
-    found = USES[use](mest.load(io.BytesIO(saved)))
-    expected = answers[use]
-    if (name, use) in CORRECTED:
-        expected = USES[use]((fits() | more_fits())[name]())
-    np.testing.assert_allclose(found, expected, rtol=1e-6, atol=1e-9)
+@functools.cache
+def fitted(name):
+    return FITS[name]()
+
+
+@pytest.mark.parametrize(("file", "name", "bare"), CASES)
+def test_uses_as_loaded_and_as_saved_again(file, name, bare):
+    saved, answers = FILES[file][name, bare]
+    loaded = mest.load(io.BytesIO(saved))
+    again = pickle.loads(pickle.dumps(pickle.loads(saved)))
+    assert type(again) is type(loaded) and type(again.model) is type(loaded.model)
+    for use, expected in answers.items():
+        if file in IS_FIRST and (name, use) in CORRECTED:
+            expected = USES[use](fitted(name))
+        for results in (loaded, again):
+            found = USES[use](results)
+            np.testing.assert_allclose(found, expected, rtol=1e-6, atol=1e-9, err_msg=use)
+
+
+@pytest.mark.parametrize("file", [name for name in FILES if name.startswith("rarer")])
+def test_a_subclass_has_its_own_attributes_and_none_of_mests(file):
+    for name in ("own attributes", "own results"):
+        model = pickle.loads(FILES[file][name, False][0]).model
+        assert vars(model).keys() == vars(fitted(name).model).keys()
+    assert isinstance(model.earlier["fit"], mest.EstimatingEquationResults)
+
+
+def test_the_summary_of_nests_that_a_release_did_not_record():
+    loaded = pickle.loads(FILES["models1"]["nested", False][0])
+    found, expected = (r.cov_struct.summary() for r in (loaded, fitted("nested")))
+    np.testing.assert_allclose(found, expected, rtol=1e-6)

@@ -15,7 +15,7 @@ from saved.make_fixtures import NEW_ROWS, fits
 from statsmodels.iolib.summary2 import summary_col
 
 import mest
-from mest.results import saving
+from mest.saving import saved as saving
 
 DATA = simulated()
 WITH_LAMBDAS = {

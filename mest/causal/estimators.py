@@ -1,53 +1,55 @@
 """Doubly robust, inverse-probability-weighted and g-formula estimators."""
 
-from __future__ import annotations
-
-from typing import Any
-
+from mest._typing import Raw
 from mest.causal.base import CausalModel
-from mest.stacking.views import Models
+from mest.causal.problem import CausalProblem, MeanTerms
+from mest.stacking.world import World
 
 
-class DoublyRobust(CausalModel):
+class DoublyRobustProblem(CausalProblem):
+    def mean_terms(self, world: World) -> MeanTerms:
+        counted = self.population(self.model.treatment)
+        arms = zip(self.arm_weights(world), self.outcome_means(world))
+        return [(weight * (self.endog - mean) + counted * mean, counted) for weight, mean in arms]
+
+
+class DoublyRobust(CausalModel, hooks=DoublyRobustProblem):
     """Augmented inverse-probability weighting: ψₐ = wₐ (y − mₐ) + h (mₐ − meanₐ).
 
     It is consistent if either model is right. h marks the population of the estimand, wₐ is the
     inverse-probability weight of arm a, and mₐ the outcome model's prediction for it.
     """
 
-    def _mean_terms(self, models: Models) -> list[tuple[Any, Any]]:
-        counted = self._population(self.treatment)
-        arms = zip(self._arm_weights(models), self._outcome_means(models))
-        return [(weight * (self.endog - mean) + counted * mean, counted) for weight, mean in arms]
+
+class IPWProblem(CausalProblem):
+    models_outcome = False
+
+    def mean_terms(self, world: World) -> MeanTerms:
+        counted, normalize = self.population(self.model.treatment), self.model.normalize
+        return [(w * self.endog, w if normalize else counted) for w in self.arm_weights(world)]
 
 
-class IPW(CausalModel):
+class IPW(CausalModel, hooks=IPWProblem):
     """Inverse-probability weighting: ψₐ = wₐ (y − meanₐ).
 
     Args:
         normalize: False gives the Horvitz–Thompson form, ψₐ = wₐ y − h meanₐ.
     """
 
-    _models_outcome = False
-
     def __init__(
-        self, endog: Any, exog: Any = None, *, normalize: bool = True, **kwargs: Any
+        self, endog: Raw, exog: Raw = None, *, normalize: bool = True, **kwargs: Raw
     ) -> None:
         super().__init__(endog, exog, **kwargs)
         self.normalize = normalize
 
-    def _mean_terms(self, models: Models) -> list[tuple[Any, Any]]:
-        counted = self._population(self.treatment)
-        return [
-            (w * self.endog, w if self.normalize else counted) for w in self._arm_weights(models)
-        ]
+
+class GFormulaProblem(CausalProblem):
+    models_treatment = False
+
+    def mean_terms(self, world: World) -> MeanTerms:
+        counted = self.population(self.model.treatment)
+        return [(counted * mean, counted) for mean in self.outcome_means(world)]
 
 
-class GFormula(CausalModel):
+class GFormula(CausalModel, hooks=GFormulaProblem):
     """Standardisation of an outcome model: ψₐ = h (mₐ − meanₐ)."""
-
-    _models_treatment = False
-
-    def _mean_terms(self, models: Models) -> list[tuple[Any, Any]]:
-        counted = self._population(self.treatment)
-        return [(counted * mean, counted) for mean in self._outcome_means(models)]

@@ -1,17 +1,16 @@
 """The outcome and treatment formulas of a causal estimator, and the arrays that they give."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import pandas as pd
 
+from mest._typing import Raw
 from mest.data.design import ACROSS_ROWS, looks_across_rows
 from mest.data.formula import FormulaData, Terms, parse, used_frame
 from mest.exceptions import DataError, listing
 
 
-def _split(text: Any, data: Any, role: str, is_modelled: bool) -> tuple[Terms, Terms]:
+def _split(text: Raw, data: Raw, role: str, is_modelled: bool) -> tuple[Terms, Terms]:
     if not isinstance(text, str):
         raise DataError(f"{role} must be a formula or a column name, not {type(text).__name__}.")
     if "~" in text:
@@ -21,7 +20,7 @@ def _split(text: Any, data: Any, role: str, is_modelled: bool) -> tuple[Terms, T
             f"This estimator models the {role}, so it needs a formula, such as '{text} ~ x'."
         )
     else:
-        is_awkward = not text.isidentifier() and text in getattr(data, "columns", data)
+        is_awkward = not text.isidentifier() and text in list(getattr(data, "columns", data))
         left, right = [[f"Q({text!r})" if is_awkward else text]], []
     if len(left) != 1 or len(left[0]) != 1:
         raise DataError(f"The {role} formula needs one variable on the left of '~'.")
@@ -29,7 +28,7 @@ def _split(text: Any, data: Any, role: str, is_modelled: bool) -> tuple[Terms, T
 
 
 def causal_sides(
-    outcome: Any, treatment: Any, data: Any, models_outcome: bool, models_treatment: bool
+    outcome: Raw, treatment: Raw, data: Raw, models_outcome: bool, models_treatment: bool
 ) -> tuple[dict[str, Terms], dict[str, Terms]]:
     endog, exog = _split(outcome, data, "outcome", models_outcome)
     arm, covariates = _split(treatment, data, "treatment", models_treatment)
@@ -41,7 +40,7 @@ def causal_sides(
     return {"endog": endog}, designs
 
 
-def causal_tables(built: FormulaData, treated: Any) -> tuple[dict[str, Any], str]:
+def causal_tables(built: FormulaData, treated: Raw) -> tuple[dict[str, Raw], str]:
     """The constructor's arrays, and a description of the two arms."""
     ((code, levels),) = built.designs["arms"].levels.items()
     name, variables = code[2:-1], built.designs["arms"].variables

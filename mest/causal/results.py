@@ -2,15 +2,22 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 import pandas as pd
 
+from mest.binding.problem import problem_of
+from mest.causal.problem import CausalProblem
 from mest.exceptions import MestError
 from mest.results.plots import axes, label_rows
 from mest.results.results import EstimatingEquationResults
 from mest.results.summary import Table
+from mest.stacking.views import predict
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import FigureBase
 
 
 class CausalResults(EstimatingEquationResults):
@@ -19,19 +26,18 @@ class CausalResults(EstimatingEquationResults):
     @property
     def propensity_scores(self) -> pd.Series:
         """The estimated probability of treatment for each row, before any clipping."""
-        model: Any = self.model
-        if not model._models_treatment:
+        problem = cast(CausalProblem, problem_of(self.model))
+        if not problem.models_treatment:
             raise MestError("GFormula has no propensity model. Use DoublyRobust or IPW.")
-        model._provider(len(self._params)).require_rows("propensity_scores")
-        return pd.Series(
-            model._models(self._params)["treatment"].predict(), model._rows.index, name="propensity"
-        )
+        problem.require_rows("propensity_scores")
+        scores = predict(problem.world(self._inference.params)["treatment"])
+        return pd.Series(scores, problem.sample.rows.index, name="propensity")
 
     @property
     def effective_sample_sizes(self) -> pd.Series:
         """Kish's (Σw)² / Σw² in each arm."""
         return pd.Series(
-            self._estimate.details["effective_sizes"], ["untreated", "treated"], copy=True
+            self._inference.estimate.details["effective_sizes"], ["untreated", "treated"], copy=True
         )
 
     def balance(self) -> pd.DataFrame:
@@ -39,17 +45,17 @@ class CausalResults(EstimatingEquationResults):
 
         Both divide by the root of the mean of the arms' variances before weighting.
         """
-        names, differences = self._estimate.details["balance"]
+        names, differences = self._inference.estimate.details["balance"]
         return pd.DataFrame(
             differences, names, ["unweighted", "weighted"][: differences.shape[1]], copy=True
         )
 
-    def plot_overlap(self, bins: int = 30, ax: Any = None) -> Any:
+    def plot_overlap(self, bins: int = 30, ax: Axes | None = None) -> FigureBase:
         """Histograms of the propensity scores in the two arms."""
         scores, model = self.propensity_scores.to_numpy(), self.model
-        ax, edges = axes(ax), np.linspace(0, 1, bins + 1)
+        ax, edges = axes(ax), np.linspace(0, 1, bins + 1).tolist()
         for arm, label in enumerate(("Untreated", "Treated")):
-            rows = model.treatment == arm  # type: ignore[attr-defined]
+            rows = model.treatment == arm
             ax.hist(
                 scores[rows],
                 edges,
@@ -62,7 +68,7 @@ class CausalResults(EstimatingEquationResults):
         ax.legend()
         return ax.figure
 
-    def plot_balance(self, ax: Any = None) -> Any:
+    def plot_balance(self, ax: Axes | None = None) -> FigureBase:
         """The table of `balance`, with the customary limits of ±0.1."""
         table = self.balance()
         ax = axes(ax, len(table))

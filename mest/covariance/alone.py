@@ -4,31 +4,28 @@ Its automatic bandwidth is its own, and the rows that it lacks are no gap in its
 that others build on keeps the lags of all the equations, since its errors may cancel theirs.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
-from mest._typing import Array
-from mest.covariance.components import Components
+from mest._typing import Array, Raw
+from mest.covariance.components import Sandwich
 from mest.covariance.definiteness import whitening
 from mest.covariance.result import Covariance
 from mest.covariance.stages import Stage
 from mest.exceptions import DataError
 
 
-def _components_of(whole: Components, stage: Stage) -> Components:
+def _components_of(whole: Sandwich, stage: Stage) -> Sandwich:
     own = stage.span
-    return Components(
+    return Sandwich(
         whole.bread[own, own],
         whole.meat[own, own],
-        whole._inverse[own, own],
+        whole.inverse[own, own],
         nobs=stage.nobs,
-        units=whole._units._replace(n_units=stage.n_units),
-        terms=whole._terms,
-        scores=whole._scores[:, own],
+        units=whole.units._replace(n_units=stage.n_units),
+        terms=whole.terms,
+        scores=whole.scores[:, own],
         present=stage.present,
         stages=[stage._replace(span=slice(None))],
     )
@@ -42,15 +39,15 @@ def _stretch(joint: Array, alone: Array) -> Array:
 
 
 def as_when_alone(
-    estimator: Callable[..., Covariance], components: Components, options: dict[str, Any]
+    estimator: Callable[..., Covariance], components: Sandwich, options: dict[str, Raw]
 ) -> Covariance:
     covariance = estimator(components, **options)
     is_automatic = isinstance(options.get("bandwidth"), str)
     spans, blocks, stretch = [], [], np.eye(len(components.bread))
-    for stage in components._stages if len(components._stages) > 1 else ():
+    for stage in components.stages if len(components.stages) > 1 else ():
         if stage.follows or not (is_automatic or stage.n_units < components.n_units):
             continue
-        if any(components.bread[s.span, stage.span].any() for s in components._stages if s.follows):
+        if any(components.bread[s.span, stage.span].any() for s in components.stages if s.follows):
             continue
         own, part = stage.span, _components_of(components, stage)
         sliced = {"intercepts": options["intercepts"][own]} if "intercepts" in options else {}
@@ -61,11 +58,11 @@ def as_when_alone(
         joint = covariance.matrix[own, own]
         if np.allclose(alone, joint, rtol=1e-10, atol=0):
             continue
-        stretch[own, own] = part.bread @ _stretch(joint, alone) @ part._inverse
+        stretch[own, own] = part.bread @ _stretch(joint, alone) @ part.inverse
         spans.append(own)
         blocks.append(alone)
     if spans:
-        stretch = components._inverse @ stretch @ components.bread
+        stretch = components.inverse @ stretch @ components.bread
         covariance.matrix = stretch @ covariance.matrix @ stretch.T
         for own, alone in zip(spans, blocks):
             covariance.matrix[own, own] = alone

@@ -1,9 +1,7 @@
 """The plain sandwich, its degrees-of-freedom correction, and covariances that a model supplies."""
 
-from __future__ import annotations
-
 from mest._typing import Array
-from mest.covariance.components import Components
+from mest.covariance.components import Sandwich
 from mest.covariance.result import Covariance
 from mest.covariance.stages import inflated, unit_factors
 from mest.exceptions import DataError
@@ -11,7 +9,7 @@ from mest.exceptions import DataError
 _FEW_UNITS = 40
 
 
-def hc0(components: Components) -> Covariance:
+def hc0(components: Sandwich) -> Covariance:
     """The empirical sandwich (Huber 1967; Stefanski and Boos 2002)."""
     notes = []
     if components.n_units < _FEW_UNITS:
@@ -23,21 +21,21 @@ def hc0(components: Components) -> Covariance:
     return Covariance(components.sandwich(), "HC0 (sandwich)", notes=notes)
 
 
-def hc1(components: Components) -> Covariance:
+def hc1(components: Sandwich) -> Covariance:
     """The sandwich times m / (m − k) (MacKinnon and White 1985)."""
-    stages = components._stages
+    stages = components.stages
     has_rows_to_spare = all(stage.nobs > stage.spent for stage in stages)
     remedy = "Use cov_type='cluster'." if has_rows_to_spare else "Use cov_type='HC0'."
     meat = inflated(components.meat, stages, unit_factors(stages, "HC1", remedy))
     return Covariance(components.sandwich(meat), "HC1")
 
 
-def nonrobust(components: Components) -> Covariance:
+def nonrobust(components: Sandwich) -> Covariance:
     """The covariance if the model's variance assumptions hold."""
-    return Covariance(components._terms.naive_covariance(), "nonrobust (model-based)", ways=[])
+    return Covariance(components.terms.naive_covariance(), "nonrobust (model-based)", ways=[])
 
 
-def windmeijer(components: Components, two_step: tuple[Array | None, bool] | None) -> Covariance:
+def windmeijer(components: Sandwich, two_step: tuple[Array | None, bool] | None) -> Covariance:
     """Windmeijer (2005). A GMM fit leaves the matrix, and whether its units were independent."""
     if two_step is None:
         raise DataError(

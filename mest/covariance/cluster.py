@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from mest._typing import Array
-from mest.covariance.components import Components
+from mest.covariance.components import Sandwich
 from mest.covariance.result import Covariance, Way
 from mest.covariance.stages import cluster_factors, count_clusters, inflated
 from mest.exceptions import DataError
@@ -18,20 +18,20 @@ def sum_by(scores: Array, codes: Array) -> Array:
     return np.column_stack([np.bincount(codes, column) for column in scores.T])
 
 
-def counted_scores(components: Components) -> tuple[Array, Array | slice]:
+def counted_scores(components: Sandwich) -> tuple[Array, Array | slice]:
     """The total psi of each unit that has any weight, and which those are."""
-    counts = components._counts
+    counts = components.counts
     if counts is None:
-        return components._scores, slice(None)
-    return (components._scores * counts[:, None])[counts > 0], counts > 0
+        return components.scores, slice(None)
+    return (components.scores * counts[:, None])[counts > 0], counts > 0
 
 
 def cluster(
-    components: Components, groups: Sequence[Array], use_correction: bool = True
+    components: Sandwich, groups: Sequence[Array], use_correction: bool = True
 ) -> Covariance:
     """`groups` holds one vector of codes for each way."""
     scores, present = counted_scores(components)
-    stages = components._stages
+    stages = components.stages
 
     def meat_of(ways: tuple[int, ...]) -> tuple[Array, Array]:
         codes = np.zeros(len(scores), dtype=np.int64)
@@ -51,7 +51,7 @@ def subsets(n_ways: int) -> list[tuple[int, ...]]:
 
 
 def combine_ways(
-    components: Components,
+    components: Sandwich,
     meats: Mapping[tuple[int, ...], tuple[Array, Array]],
     use_correction: bool,
     labels: Sequence[Array | str | None],
@@ -60,7 +60,7 @@ def combine_ways(
 
     Those are the numbers in the whole fit and then in each stage. `labels` are as in `Way`.
     """
-    stages = components._stages
+    stages = components.stages
     single = np.array([count for ways, (_, count) in meats.items() if len(ways) == 1])
     sizes = single[:, 0].astype(int).tolist()
     if min(sizes) < 2:

@@ -1,16 +1,24 @@
 """The parts of the sandwich."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
+import pandas as pd
 
-from mest._typing import Array
-from mest.covariance.estimability import Root
+from mest._typing import Array, Raw
 from mest.covariance.stages import Stage
 from mest.exceptions import DataError, MestError
+
+ByUnit = TypeVar("ByUnit", Array, pd.Index)
+
+
+class Root(NamedTuple):
+    """The parameters, and the sums over rows of psi and of its squares there."""
+
+    params: Array
+    total: Array
+    squares: Array
 
 
 class UnitSummary(NamedTuple):
@@ -18,7 +26,7 @@ class UnitSummary(NamedTuple):
 
     n_units: int
     grouped: bool
-    labels: Any = None
+    labels: pd.Index = pd.RangeIndex(0)
     counts: Array | None = None
 
 
@@ -66,24 +74,14 @@ def _read_only(array: Array) -> Array:
     return view
 
 
-def _repeated(values: Any, counts: Array | None) -> Any:
+def _repeated(values: ByUnit, counts: Array | None) -> ByUnit:
     if counts is None:
         return values
     return values[np.repeat(np.arange(len(counts)), counts.astype(int))]
 
 
-class Components:
-    """The bread, the meat and their terms, from which every covariance is built.
-
-    With ψᵢ the weighted sum of unit i's rows of `psi`, Aᵢ = −∂ψᵢ/∂θᵀ and Bᵢ = ψᵢψᵢᵀ. Units
-    come in the order of their sorted labels, or of the rows if there are no groups.
-
-    Attributes:
-        bread: A = Σ Aᵢ, (k, k). It need not be symmetric.
-        meat: B = Σ Bᵢ, (k, k).
-        n_units: The number of units that have any weight, m. The others have zeros in `unit_psi`.
-        nobs: The number of rows that have any weight.
-    """
+class Sandwich:
+    """All that a covariance works from. Users see the part of it that `Components` shows."""
 
     def __init__(
         self,
@@ -101,56 +99,80 @@ class Components:
     ) -> None:
         self.bread, self.meat = _read_only(bread), _read_only(meat)
         self.nobs, self.n_units = nobs, units.n_units
-        self._inverse, self._units, self._terms, self._stored_scores = inverse, units, terms, scores
-        self._present, self._root = present, root
-        self._stages = stages or [Stage(slice(0, len(bread)), len(bread), nobs, units.n_units)]
+        self.inverse, self.units, self.terms, self.stored_scores = inverse, units, terms, scores
+        self.present, self.root = present, root
+        self.stages = stages or [Stage(slice(0, len(bread)), len(bread), nobs, units.n_units)]
         # What probing found for the units themselves, which outlives the rows.
-        self._probed: dict[str, Array | None] = {}
+        self.probed: dict[str, Array | None] = {}
 
     @property
-    def _counts(self) -> Array | None:
+    def counts(self) -> Array | None:
         """How often each unit counts: never, if it has no weight."""
-        counts, present = self._units.counts, self._present
+        counts, present = self.units.counts, self.present
         return counts if present is None else present * (1.0 if counts is None else counts)
 
-    def _counted(self, values: Any) -> Any:
+    def counted(self, values: ByUnit) -> ByUnit:
         """Values of the units, each as often as it counts."""
-        return _repeated(values, self._counts)
+        return _repeated(values, self.counts)
 
-    def _constant_equations(self, nearby: Array, exact: Array) -> Array:
-        if "constant" not in self._probed:
-            self._probed["constant"] = self._terms.constant_equations(nearby)
-        found = self._probed["constant"]
+    def constant_equations(self, nearby: Array, exact: Array) -> Array:
+        if "constant" not in self.probed:
+            self.probed["constant"] = self.terms.constant_equations(nearby)
+        found = self.probed["constant"]
         return exact & (False if found is None else found)
 
-    def _tag_moments(
-        self, nearby: Array, scales: Array, labels: Array | str | None
-    ) -> Array | None:
+    def tag_moments(self, nearby: Array, scales: Array, labels: Array | str | None) -> Array | None:
         if labels is not None:
-            return self._terms.tag_moments(nearby, scales, labels)
-        if "tags" not in self._probed:
-            self._probed["tags"] = self._terms.tag_moments(nearby, scales, None)
-        return self._probed["tags"]
+            return self.terms.tag_moments(nearby, scales, labels)
+        if "tags" not in self.probed:
+            self.probed["tags"] = self.terms.tag_moments(nearby, scales, None)
+        return self.probed["tags"]
 
     @property
-    def _scores(self) -> Array:
+    def scores(self) -> Array:
         """Like `unit_psi`, but a repeated unit stands once."""
-        if self._stored_scores is None:
-            self._stored_scores = self._terms.scores()
-        return self._stored_scores
+        if self.stored_scores is None:
+            self.stored_scores = self.terms.scores()
+        return self.stored_scores
 
-    def _expand(self, values: Any) -> Any:
-        return _repeated(values, self._units.counts)
+    def expand(self, values: ByUnit) -> ByUnit:
+        return _repeated(values, self.units.counts)
+
+    @property
+    def unit_psi(self) -> Array:
+        return _read_only(self.expand(self.scores))
+
+    def sandwich(self, meat: Array | None = None) -> Array:
+        return self.inverse.dot(self.meat if meat is None else meat).dot(self.inverse.T)
+
+
+class Components:
+    """The bread, the meat and their terms, from which every covariance is built.
+
+    With ψᵢ the weighted sum of unit i's rows of `psi`, Aᵢ = −∂ψᵢ/∂θᵀ and Bᵢ = ψᵢψᵢᵀ. Units
+    come in the order of their sorted labels, or of the rows if there are no groups.
+
+    Attributes:
+        bread: A = Σ Aᵢ, (k, k). It need not be symmetric.
+        meat: B = Σ Bᵢ, (k, k).
+        n_units: The number of units that have any weight, m. The others have zeros in `unit_psi`.
+        nobs: The number of rows that have any weight.
+    """
+
+    def __init__(self, parts: Sandwich) -> None:
+        self._parts, self.bread, self.meat = parts, parts.bread, parts.meat
+        self.nobs, self.n_units = parts.nobs, parts.n_units
 
     @property
     def unit_psi(self) -> Array:
         """ψᵢ, (m, k)."""
-        return _read_only(self._expand(self._scores))
+        return self._parts.unit_psi
 
     @property
     def unit_breads(self) -> Array:
         """Aᵢ, (m, k, k)."""
-        return self._expand(np.concatenate([breads for _, breads, _ in self._terms.blocks(False)]))
+        parts = self._parts
+        return parts.expand(np.concatenate([breads for _, breads, _ in parts.terms.blocks(False)]))
 
     @property
     def unit_meats(self) -> Array:
@@ -158,14 +180,14 @@ class Components:
         psi = self.unit_psi
         return psi[:, :, None] * psi[:, None, :]
 
-    def sandwich(self, meat: Any = None) -> Array:
+    def sandwich(self, meat: Raw = None) -> Array:
         """A⁻¹ B A⁻ᵀ, with another meat in place of B if one is given."""
         meat = self.meat if meat is None else np.asarray(meat, dtype=float)
         if meat.shape != self.meat.shape:
             raise DataError(f"meat must have shape {self.meat.shape}, not {meat.shape}.")
-        return self._inverse.dot(meat).dot(self._inverse.T)
+        return self._parts.sandwich(meat)
 
-    def pairwise_meat(self, w: Callable[[Any, Any], Any] | Any) -> Array:
+    def pairwise_meat(self, w: Callable[[Raw, Raw], Raw] | Raw) -> Array:
         """Σ w(i, j) ψᵢ ψⱼᵀ over all pairs of units.
 
         Args:
@@ -177,7 +199,7 @@ class Components:
             weights = np.asarray(w, dtype=float)
             if weights.ndim != 1 or not len(weights) or not np.isfinite(weights).all():
                 raise DataError("w must be a function w(i, j) or a vector of finite lag weights.")
-            return lagged_sum(self._counted(self._scores), weights)
+            return lagged_sum(self._parts.counted(self._parts.scores), weights)
         meat, positions = np.zeros_like(self.meat), np.arange(len(psi))
         step = max(2**20 // len(psi), 1)
         for start in range(0, len(psi), step):

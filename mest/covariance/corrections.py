@@ -1,15 +1,14 @@
 """Corrections for the leverage of single units, and the terms of their degrees of freedom."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from mest._typing import Array
 from mest.covariance import degrees
-from mest.covariance.components import Components
+from mest.covariance.components import Sandwich
 from mest.covariance.degrees import Terms
 from mest.covariance.leverage import Run, equation_scales, inflate, runs
 from mest.covariance.result import Covariance
@@ -24,39 +23,38 @@ def _outer_sum(scores: Array, run: Run) -> Array:
     return (scores.T * run.counts) @ scores
 
 
-def _inflated_meat(components: Components, run: Run, power: float) -> Array:
+def _inflated_meat(components: Sandwich, run: Run, power: float) -> Array:
     return _outer_sum(inflate(components, run, run.scores[..., None], power)[..., 0], run)
 
 
-def _scaled_sandwich(components: Components, meat: Array) -> Array:
+def _scaled_sandwich(components: Sandwich, meat: Array) -> Array:
     scales = equation_scales(components)
     return components.sandwich(meat * np.outer(scales, scales))
 
 
-def _loadings(components: Components, contrasts: Array) -> Array:
+def _loadings(components: Sandwich, contrasts: Array) -> Array:
     """A⁻ᵀc for each contrast, (k, r), on the scaled equations."""
-    return (contrasts @ components._inverse * equation_scales(components)).T
+    return (contrasts @ components.inverse * equation_scales(components)).T
 
 
-def _single_df(components: Components, terms: TermsOf, contrasts: Array) -> Array:
-    lengths = np.linalg.norm(_loadings(components, contrasts), axis=0)[:, None]
-    return degrees.satterthwaite(terms(contrasts / np.where(lengths > 0, lengths, 1.0), False))
+class _Degrees(NamedTuple):
+    components: Sandwich
+    matrix: Array
+    terms: TermsOf
+
+    def single(self, contrasts: Array) -> Array:
+        lengths = np.linalg.norm(_loadings(self.components, contrasts), axis=0)[:, None]
+        scaled = contrasts / np.where(lengths > 0, lengths, 1.0)
+        return degrees.satterthwaite(self.terms(scaled, False))
+
+    def joint(self, contrasts: Array) -> float:
+        correlation, scales = standardised(contrasts @ self.matrix @ contrasts.T)
+        values, vectors = np.linalg.eigh(correlation)
+        independent = (vectors / np.sqrt(values)).T / scales @ contrasts
+        return degrees.wishart(partial(self.terms, independent, True))
 
 
-def _joint_df(matrix: Array, terms: TermsOf, contrasts: Array) -> float:
-    correlation, scales = standardised(contrasts @ matrix @ contrasts.T)
-    values, vectors = np.linalg.eigh(correlation)
-    independent = (vectors / np.sqrt(values)).T / scales @ contrasts
-    return degrees.wishart(partial(terms, independent, True))
-
-
-def _choose_df(covariance: Covariance, components: Components, terms: TermsOf, name: str) -> None:
-    covariance.description += f", {name}"
-    covariance.contrast_df = partial(_single_df, components, terms)
-    covariance.joint_df = partial(_joint_df, covariance.matrix, terms)
-
-
-def _corrected(components: Components, power: float, name: str, df: str | None) -> Covariance:
+def _corrected(components: Sandwich, power: float, name: str, df: str | None) -> Covariance:
     if df in ("hat", "tilde"):
         raise DataError(
             f"df={df!r} belongs to cov_type='fay-graubard'. Use that, or leave df out, or for GLM "
@@ -69,22 +67,23 @@ def _corrected(components: Components, power: float, name: str, df: str | None) 
     covariance = Covariance(_scaled_sandwich(components, meat), name)
     if df:
         terms = partial(_working_terms, components, power)
-        _choose_df(covariance, components, terms, "Satterthwaite df")
+        covariance.description += ", Satterthwaite df"
+        covariance.degrees = _Degrees(components, covariance.matrix, terms)
     return covariance
 
 
-def hc2(components: Components, df: str | None = None) -> Covariance:
+def hc2(components: Sandwich, df: str | None = None) -> Covariance:
     """Kauermann and Carroll (2001), with the degrees of freedom of Bell and McCaffrey (2002)."""
     return _corrected(components, 0.5, "HC2 (Kauermann-Carroll)", df)
 
 
-def hc3(components: Components, df: str | None = None) -> Covariance:
+def hc3(components: Sandwich, df: str | None = None) -> Covariance:
     """Mancl and DeRouen (2001)."""
     return _corrected(components, 1.0, "HC3 (Mancl-DeRouen)", df)
 
 
 def _working_terms(
-    components: Components, power: float, contrasts: Array, joint: bool
+    components: Sandwich, power: float, contrasts: Array, joint: bool
 ) -> Iterator[Terms]:
     """With the variances that the model's working covariance gives the units."""
     loadings = _loadings(components, contrasts)
@@ -100,7 +99,7 @@ def _fay_graubard_factors(run: Run, bound: float) -> Array:
     return (1 - np.minimum(bound, np.einsum("uii->ui", run.leverage))) ** -0.5
 
 
-def fay_graubard(components: Components, bound: float = 0.75, df: str | None = None) -> Covariance:
+def fay_graubard(components: Sandwich, bound: float = 0.75, df: str | None = None) -> Covariance:
     """Fay and Graubard (2001)."""
     check_option("df", df, (None, "hat", "tilde"))
     if not isinstance(bound, int | float | np.floating) or not 0 <= bound < 1:
@@ -116,24 +115,25 @@ def fay_graubard(components: Components, bound: float = 0.75, df: str | None = N
     covariance.benchmark = _scaled_sandwich(components, of_hc2)
     if df:
         terms = partial(_fay_graubard_terms, components, bound, meat if df == "tilde" else None)
-        _choose_df(covariance, components, terms, f"df {df}")
+        covariance.description += f", df {df}"
+        covariance.degrees = _Degrees(components, covariance.matrix, terms)
     return covariance
 
 
 def _stage_parts(
-    components: Components, pooled: Array, loadings: Array, joint: bool
+    components: Sandwich, pooled: Array, loadings: Array, joint: bool
 ) -> list[tuple[Array, Array]]:
     """Each stage's loadings, weighted by its part of the variance, and its part of the contrasts.
 
     So a function of one model's parameters shares out its variance as that model does alone.
     """
     scales, parts = equation_scales(components), []
-    for stage in components._stages:
+    for stage in components.stages:
         own, contrast = np.zeros((2, *loadings.shape))
         span = stage.span
         own[span] = loadings[span]
         contrast[span] = (components.bread.T @ (own / scales[:, None]) / scales[:, None])[span]
-        if len(components._stages) > 1:
+        if len(components.stages) > 1:
             axis = None if joint else 0
             variance, total = (own * (pooled @ own)).sum(axis), (own * contrast).sum(axis)
             own = own * variance / np.where(total != 0, total, np.inf)
@@ -143,7 +143,7 @@ def _stage_parts(
 
 
 def _fay_graubard_terms(
-    components: Components, bound: float, pooled: Array | None, contrasts: Array, joint: bool
+    components: Sandwich, bound: float, pooled: Array | None, contrasts: Array, joint: bool
 ) -> Iterator[Terms]:
     """As in saws: "hat" uses each unit's own meat, "tilde" shares of the `pooled` one."""
     loadings = _loadings(components, contrasts)

@@ -1,22 +1,19 @@
 """Find and repair a covariance that is not positive semi-definite (Politis 2011)."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from mest._typing import Array
-from mest.covariance.components import Components
+from mest.covariance.components import Sandwich
 from mest.covariance.leverage import equation_scales
 from mest.covariance.result import Covariance
 from mest.exceptions import warn
-from mest.solvers.linear import standard_deviations
+from mest.solvers.linear import standard_deviations, standardised
 
 
 def whitening(metric: Array) -> tuple[Array, Array]:
     """W with W metric Wᵀ = I, and its inverse. Eigenvalues count by their size."""
-    scales = np.sqrt(np.abs(metric.diagonal()))
-    scales = np.where(scales > 0, scales, 1.0)
-    values, vectors = np.linalg.eigh(metric / np.outer(scales, scales))
+    correlation, scales = standardised(metric)
+    values, vectors = np.linalg.eigh(correlation)
     roots = np.sqrt(np.maximum(np.abs(values), 1e-13))
     return (vectors / roots).T / scales, scales[:, None] * vectors * roots
 
@@ -55,25 +52,25 @@ def _free(covariance: Covariance, own: slice) -> Array:
     return vectors[:, values > 1e-4] * scales[own]
 
 
-def _repaired_root(covariance: Covariance, components: Components) -> Array:
+def _repaired_root(covariance: Covariance, components: Sandwich) -> Array:
     """In a stack, each model that stands on its own keeps the covariance that it has alone."""
     matrix, plain = covariance.matrix, components.sandwich()
     root = _positive_root(matrix, plain, _free(covariance, slice(None)))
-    if len(components._stages) == 1:
+    if len(components.stages) == 1:
         return root
     bread, sizes = components.bread, equation_scales(components)
     root = bread @ root
-    for own in (stage.span for stage in components._stages if not stage.follows):
+    for own in (stage.span for stage in components.stages if not stage.follows):
         alone = _positive_root(matrix[own, own], plain[own, own], _free(covariance, own))
         alone = bread[own, own] @ alone
         # The rotation that brings it nearest to the joint repair keeps the correlations.
         crossed = (alone.T / sizes[own] ** 2) @ root[own]
         left, _, right = np.linalg.svd(crossed, full_matrices=False)
         root[own] = alone @ left @ right
-    return components._inverse @ root
+    return components.inverse @ root
 
 
-def check_definite(covariance: Covariance, components: Components, repair: bool) -> Covariance:
+def check_definite(covariance: Covariance, components: Sandwich, repair: bool) -> Covariance:
     """Report negative eigenvalues, and if asked set them to zero."""
     own = np.sqrt(np.abs(np.diagonal(covariance.matrix)))
     scales: Array = np.maximum(standard_deviations(components.sandwich()), 1e-3 * own)

@@ -5,20 +5,15 @@ one unit alone, or fits every unit exactly, the root sets it to zero in all of t
 left of its variance is rounding error.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
 
 from mest._typing import Array
+from mest.covariance.components import Root, Sandwich
 from mest.covariance.leaning import free_directions
-
-if TYPE_CHECKING:
-    from mest.covariance.components import Components
-    from mest.covariance.result import Way
 
 _EPS = float(np.finfo(float).eps)
 # The share of a variance that is lost when the terms of a sandwich cancel.
@@ -27,12 +22,17 @@ _CANCELLED = 4e-15
 _GOLDEN = (np.sqrt(5) - 1) / 2
 
 
-class Root(NamedTuple):
-    """The parameters, and the sums over rows of psi and of its squares there."""
+class Way(NamedTuple):
+    """Clusters that a covariance takes the sums of psi over, with the plain meat of those sums.
 
-    params: Array
-    total: Array
-    squares: Array
+    Attributes:
+        labels: A code for each unit, the name of a Dask column, or None for the units themselves.
+    """
+
+    meat: Array
+    n_clusters: int
+    noun: str
+    labels: Array | str | None = None
 
 
 class Solitary(NamedTuple):
@@ -77,18 +77,11 @@ class Estimability(NamedTuple):
         parts = np.abs(contrasts @ self.loadings)
         return parts @ ~self.constant <= 1e-13 * (parts @ self.constant)
 
-    def resting_on(self, contrasts: Array) -> list[tuple[Solitary, Array]]:
-        """For each way of clustering, the rows that only single clusters inform."""
-        return [
-            (way, _squares(contrasts @ way.shared) < 1e-12 * _squares(contrasts @ way.own))
-            for way in self.solitary
-        ]
-
     def is_lost(self, contrasts: Array, variances: Array) -> Array:
         """Rows whose variance the data cannot estimate."""
         lost = np.abs(variances) <= _squares(contrasts @ self.noise)
-        for _, resting in self.resting_on(contrasts):
-            lost |= resting
+        for way in self.solitary:  # the rows that only single clusters inform
+            lost |= _squares(contrasts @ way.shared) < 1e-12 * _squares(contrasts @ way.own)
         return lost & ~self.is_fixed(contrasts) if lost.any() else lost
 
 
@@ -96,9 +89,9 @@ def _squares(rows: Array) -> Array:
     return (rows * rows).sum(axis=1)
 
 
-def assess(components: Components, ways: Sequence[Way]) -> Estimability | None:
+def assess(components: Sandwich, ways: Sequence[Way]) -> Estimability | None:
     """Judge a fit whose covariance sums psi over `ways`. Only a suspect one is evaluated again."""
-    root, inverse = components._root, components._inverse
+    root, inverse = components.root, components.inverse
     if root is None:
         return None
     spread = np.sqrt(np.maximum(components.meat.diagonal(), root.squares))
@@ -111,7 +104,7 @@ def assess(components: Components, ways: Sequence[Way]) -> Estimability | None:
     if has_exact := exact.any():
         floor = np.where(exact, 3 * np.maximum(spread, rounding), floor)
         nearby, sizes = _nearby(components, root, spread, exact)
-        constant = components._constant_equations(nearby, exact)
+        constant = components.constant_equations(nearby, exact)
         floor[constant] = 0.0
         loadings = inverse * sizes
     varying = np.ones(len(spread), dtype=bool) if constant is None else ~constant
@@ -135,7 +128,7 @@ def _is_suspect(meat: Array, total: Array, spread: Array, varying: Array) -> boo
     return len(excess) > 0 and lapack.dpotrf(excess)[1] != 0
 
 
-def _nearby(components: Components, root: Root, spread: Array, exact: Array) -> tuple[Array, Array]:
+def _nearby(components: Sandwich, root: Root, spread: Array, exact: Array) -> tuple[Array, Array]:
     """Parameters a little off the root, and the size of each equation there."""
     slopes, k = np.abs(components.bread), len(spread)
     sensitivity = (slopes / np.where(exact, np.inf, spread)[:, None]).max(axis=0)
@@ -148,7 +141,7 @@ def _nearby(components: Components, root: Root, spread: Array, exact: Array) -> 
 
 
 def _solitary(
-    components: Components, way: Way, nearby: Array, sizes: Array, varying: Array, floor: Array
+    components: Sandwich, way: Way, nearby: Array, sizes: Array, varying: Array, floor: Array
 ) -> Solitary | None:
     """Find the combinations of equations that are zero outside one cluster.
 
@@ -156,8 +149,8 @@ def _solitary(
     the tags have no variance, so it is an eigenvector of the first tag's moments.
     """
     scales = varying / sizes
-    moments = components._tag_moments(nearby, scales, way.labels)
-    if moments is None or not moments[0].trace() > 0 or components._root is None:
+    moments = components.tag_moments(nearby, scales, way.labels)
+    if moments is None or not moments[0].trace() > 0 or components.root is None:
         return None
     lengths = np.sqrt(moments[0].diagonal())
     units = (lengths > 0) / np.where(lengths > 0, lengths, 1.0)
@@ -173,7 +166,7 @@ def _solitary(
 
     variance = form(squares, basis) - form(first, basis) ** 2 - form(second, basis) ** 2
     confined, to_equations = np.abs(variance) < 1e-7, (units * scales)[:, None]
-    root_total = components._root.total
+    root_total = components.root.total
     excess = way.meat - np.outer(root_total, root_total)
 
     # With few rows, chance alone can confine a combination to one cluster, but not at the root too.
@@ -197,10 +190,10 @@ def _solitary(
     own = confined & holds_at_root(combinations)
     if not own.any():
         return None
-    to_scaled = components._inverse * (lengths / np.where(scales > 0, scales, np.inf))
+    to_scaled = components.inverse * (lengths / np.where(scales > 0, scales, np.inf))
     coordinates = to_scaled @ plain @ basis
     free = free_directions(components, way.labels, combinations[:, own], sizes)
-    errors = np.linalg.norm(components._inverse * sizes, axis=1)
+    errors = np.linalg.norm(components.inverse * sizes, axis=1)
     free = np.linalg.qr(free / errors[:, None])[0]
     return Solitary(
         coordinates[:, own], coordinates[:, ~own], free, errors, way.noun, way.n_clusters

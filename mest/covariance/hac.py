@@ -1,32 +1,29 @@
 """Covariances for autocorrelated units: one series, panels, and Driscoll–Kraay."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
-from mest._typing import Array
+from mest._typing import Array, Raw
 from mest.covariance.cluster import counted_scores, sum_by
-from mest.covariance.components import Components, lagged_sum
+from mest.covariance.components import Sandwich, lagged_sum
 from mest.covariance.kernels import KERNELS, andrews_bandwidth, lag_weights, newey_west_bandwidth
 from mest.covariance.result import Covariance, Way
 from mest.covariance.stages import cluster_factors, count_clusters, inflated, unit_factors
 from mest.exceptions import DataError, check_option, listing
 
 
-def _fixed_weights(kernel: str, maxlags: Any, length: int) -> Array:
+def _fixed_weights(kernel: str, maxlags: Raw, length: int) -> Array:
     check_option("kernel", kernel, KERNELS)
     if not isinstance(maxlags, int | float | np.integer) or maxlags < 0 or maxlags % 1:
         raise DataError(f"maxlags must be a whole number, 0 or more, not {maxlags!r}.")
     return lag_weights(KERNELS[kernel], maxlags + (0.5 if kernel == "uniform" else 1), length)
 
 
-def _refuse_repeats(components: Components, keys: Array, order: Array, where: str) -> None:
+def _refuse_repeats(components: Sandwich, keys: Array, order: Array, where: str) -> None:
     repeated = np.flatnonzero(keys[order][1:] == keys[order][:-1])
     if len(repeated):
-        labels = components._counted(components._units.labels)[order[repeated[0] + np.arange(2)]]
+        labels = components.counted(components.units.labels)[order[repeated[0] + np.arange(2)]]
         raise DataError(f"time is repeated {where}: see {listing(labels)}.")
 
 
@@ -43,9 +40,9 @@ def _prewhiten(scores: Array) -> tuple[Array, Array]:
 
 
 def _sandwich(
-    components: Components, meat: Array, use_correction: bool | str, n_clusters: Array
+    components: Sandwich, meat: Array, use_correction: bool | str, n_clusters: Array
 ) -> Array:
-    stages = components._stages
+    stages = components.stages
     if isinstance(use_correction, str):
         check_option("use_correction", use_correction, ("hac", "cluster"))
     if use_correction == "cluster":
@@ -57,7 +54,7 @@ def _sandwich(
 
 
 def hac(
-    components: Components,
+    components: Sandwich,
     intercepts: Array,
     maxlags: int | None = None,
     bandwidth: float | str | None = None,
@@ -74,9 +71,9 @@ def hac(
         )
     if prewhite not in (False, True):
         raise DataError(f"prewhite must be True or False, not {prewhite!r}.")
-    scores = components._counted(components._scores)
+    scores = components.counted(components.scores)
     if time is not None:
-        time = components._counted(time)
+        time = components.counted(time)
         order = np.argsort(time, kind="stable")
         _refuse_repeats(components, time, order, "(for panels use 'hac-panel' or 'hac-groupsum')")
         scores = scores[order]
@@ -84,7 +81,7 @@ def hac(
     recolour = np.eye(len(random))
     if prewhite:
         whitened = np.empty((len(scores) - 1, len(random)))
-        for own in (stage.span for stage in components._stages):
+        for own in (stage.span for stage in components.stages):
             whitened[:, own], recolour[own, own] = _prewhiten((scores * random)[:, own])
         scores = whitened
     if bandwidth is None:
@@ -96,10 +93,8 @@ def hac(
             bandwidth = _automatic(scores[:, informative], bandwidth, kernel, prewhite)
         elif not 0 < bandwidth < np.inf:
             raise DataError(f"bandwidth must be positive, not {bandwidth!r}.")
-        weights, width = (
-            lag_weights(KERNELS[kernel], bandwidth, len(scores)),
-            f"bandwidth {bandwidth:.4g}",
-        )
+        weights = lag_weights(KERNELS[kernel], bandwidth, len(scores))
+        width = f"bandwidth {bandwidth:.4g}"
     meat = recolour @ lagged_sum(scores, weights) @ recolour.T
     matrix = _sandwich(components, meat, bool(use_correction), np.zeros(0))
     return Covariance(matrix, f"HAC ({kernel}, {width}{', prewhitened' if prewhite else ''})")
@@ -125,7 +120,7 @@ def _one_way(groups: Sequence[Array]) -> Array:
 
 
 def _panel_order(
-    components: Components, panels: Array, time: Array, span: int
+    components: Sandwich, panels: Array, time: Array, span: int
 ) -> tuple[Array, Array]:
     keys = panels.astype(np.int64) * span + time
     order = np.argsort(keys, kind="stable")
@@ -134,7 +129,7 @@ def _panel_order(
 
 
 def hac_panel(
-    components: Components,
+    components: Sandwich,
     groups: Sequence[Array],
     maxlags: int,
     time: Array | None = None,
@@ -142,12 +137,12 @@ def hac_panel(
     use_correction: bool | str = "hac",
 ) -> Covariance:
     """Newey–West within panels. Lags count the periods that occur anywhere in the data."""
-    scores, panels = components._counted(components._scores), components._counted(_one_way(groups))
+    scores, panels = components.counted(components.scores), components.counted(_one_way(groups))
     if time is None:
         periods = np.argsort(np.argsort(panels, kind="stable"))
         periods -= np.concatenate([[0], np.cumsum(np.bincount(panels))])[panels]
     else:
-        periods = np.unique(components._counted(time), return_inverse=True)[1]
+        periods = np.unique(components.counted(time), return_inverse=True)[1]
     weights = _fixed_weights(kernel, maxlags, periods.max() + 1)
     keys, order = _panel_order(components, panels, periods, periods.max() + len(weights))
     scores = scores[order]
@@ -157,15 +152,15 @@ def hac_panel(
         paired = keys[later] == keys + lag
         half += weights[lag] * (scores[later[paired]].T @ scores[paired])
     n_panels = len(np.unique(panels))
-    kept = components._counted(np.arange(len(components._scores)))
-    counts = count_clusters(components._stages, panels, kept)
+    kept = components.counted(np.arange(len(components.scores)))
+    counts = count_clusters(components.stages, panels, kept)
     matrix = _sandwich(components, half + half.T, use_correction, counts)
     description = f"panel HAC ({kernel}, {maxlags} lags, {n_panels:,} panels)"
     return Covariance(matrix, description, counts - 1.0 if counts.min() > 1 else None)
 
 
 def hac_groupsum(
-    components: Components,
+    components: Sandwich,
     time: Array,
     maxlags: int,
     groups: Sequence[Array] | None = None,
@@ -174,11 +169,11 @@ def hac_groupsum(
 ) -> Covariance:
     """Driscoll and Kraay (1998): Newey–West on the sums over each period."""
     if groups is not None:
-        expand = components._counted
+        expand = components.counted
         _panel_order(components, expand(_one_way(groups)), expand(time), time.max() + 1)
     scores, present = counted_scores(components)
     periods = np.unique(time[present], return_inverse=True)[1]
-    sums, counts = sum_by(scores, periods), count_clusters(components._stages, periods, present)
+    sums, counts = sum_by(scores, periods), count_clusters(components.stages, periods, present)
     if len(sums) < 2:
         raise DataError("time has a single period, but Driscoll-Kraay needs many.")
     meat = lagged_sum(sums, _fixed_weights(kernel, maxlags, len(sums)))

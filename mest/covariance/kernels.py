@@ -1,7 +1,5 @@
 """Kernels for autocorrelation, and automatic bandwidths as in R's sandwich (Zeileis 2004)."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import NamedTuple
 

@@ -4,24 +4,18 @@ That cluster's noise moves the estimates along such a direction and leaves no re
 sandwich omits it from every contrast that the direction changes.
 """
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from mest._typing import Array
+from mest.covariance.components import Sandwich
 from mest.exceptions import MestError
-
-if TYPE_CHECKING:
-    from mest.covariance.components import Components
 
 # Beyond this many, they are fixed effects, whose own breads would cost more than the fit.
 _MANY = 60
 
 
 def free_directions(
-    components: Components, labels: Array | str | None, own: Array, sizes: Array
+    components: Sandwich, labels: Array | str | None, own: Array, sizes: Array
 ) -> Array:
     """A direction for each column of `own`, a combination of equations in one cluster alone."""
     bread = components.bread
@@ -30,7 +24,7 @@ def free_directions(
     # For the scores of one objective, a combination of equations is that of their parameters.
     if is_symmetric or own.shape[1] > _MANY:
         return own
-    known = components._probed if labels is None else {}
+    known = components.probed if labels is None else {}
     if (found := known.get("free")) is None:
         try:
             found = _from_breads(components, labels, own * sizes[:, None], sizes)
@@ -41,13 +35,13 @@ def free_directions(
 
 
 def _from_breads(
-    components: Components, labels: Array | str | None, own: Array, sizes: Array
+    components: Sandwich, labels: Array | str | None, own: Array, sizes: Array
 ) -> Array:
     """The null vectors of A − Aᵍ, for each cluster g that has a combination of its own."""
-    own, back = own / np.linalg.norm(own, axis=0), components._inverse * sizes
+    own, back = own / np.linalg.norm(own, axis=0), components.inverse * sizes
     mixed = own @ np.sqrt(np.arange(2, own.shape[1] + 2)) / sizes
-    counts, leverages = components._counts, dict[int, Array]()
-    for units, breads, _ in components._terms.blocks(False):
+    counts, leverages = components.counts, dict[int, Array]()
+    for units, breads, _ in components.terms.blocks(False):
         positions = np.arange(units.start, units.stop)
         clusters = positions if labels is None else np.asarray(labels)[positions]
         weights = np.ones(len(breads)) if counts is None else counts[units]
@@ -66,9 +60,9 @@ def _from_breads(
     return np.hstack(found)
 
 
-def _through_later_equations(components: Components, own: Array, sizes: Array) -> Array:
+def _through_later_equations(components: Sandwich, own: Array, sizes: Array) -> Array:
     """Without the units' breads: the equations' own parameters, and whatever builds on them."""
     parts, bread = np.abs(own) * sizes[:, None], components.bread
     taking_part = (parts > 1e-5 * parts.max(axis=0)).any(axis=1)
     solved_together = (bread[taking_part] != 0).any(axis=0) & (bread[:, taking_part] != 0).any(1)
-    return components._inverse @ (bread @ own * solved_together[:, None])
+    return components.inverse @ (bread @ own * solved_together[:, None])

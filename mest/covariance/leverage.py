@@ -1,14 +1,12 @@
 """The leverage of single units, Hᵢ = AᵢA⁻¹, and powers of I − Hᵢ."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from mest._typing import Array
-from mest.covariance.components import Components
+from mest.covariance.components import Sandwich
 from mest.exceptions import DataError, listing
 from mest.solvers.linear import standard_deviations
 
@@ -26,24 +24,24 @@ class Run(NamedTuple):
     counts: Array
 
 
-def equation_scales(components: Components) -> Array:
+def equation_scales(components: Sandwich) -> Array:
     """A natural size for each equation, so that tolerances do not depend on units."""
     sizes = 1e-3 * standard_deviations(components.sandwich())
-    if components._root is not None:  # for a fit that leaves no residual
-        sizes += 1e-9 * np.abs(components._root.params)
+    if components.root is not None:  # for a fit that leaves no residual
+        sizes += 1e-9 * np.abs(components.root.params)
     scales = standard_deviations(components.meat) + np.abs(components.bread) @ sizes
     return np.where(scales > 0, scales, 1.0)
 
 
-def runs(components: Components, working: bool = False) -> Iterator[Run]:
-    scales, counts = equation_scales(components), components._counts
+def runs(components: Sandwich, working: bool = False) -> Iterator[Run]:
+    scales, counts = equation_scales(components), components.counts
     k = len(scales)
-    for units, breads, variances in components._terms.blocks(working):
-        leverage = (breads.reshape(-1, k) @ (components._inverse * scales)).reshape(-1, k, k)
+    for units, breads, variances in components.terms.blocks(working):
+        leverage = (breads.reshape(-1, k) @ (components.inverse * scales)).reshape(-1, k, k)
         leverage /= scales[:, None]
         run = Run(
             np.arange(units.start, units.stop),
-            components._scores[units] / scales,
+            components.scores[units] / scales,
             leverage,
             None if variances is None else variances / np.outer(scales, scales),
             np.ones(len(breads)) if counts is None else counts[units],
@@ -58,7 +56,7 @@ def _part(run: Run, chosen: Array) -> Run:
 
 
 def inflate(
-    components: Components, run: Run, vectors: Array, power: float, transposed: bool = False
+    components: Sandwich, run: Run, vectors: Array, power: float, transposed: bool = False
 ) -> Array:
     """(I − Hᵢ)^(−power) @ vectors for each unit, with power 1/2 or 1.
 
@@ -89,7 +87,7 @@ def inflate(
 
 
 def _inflate_directly(
-    components: Components, run: Run, vectors: Array, power: float, transposed: bool
+    components: Sandwich, run: Run, vectors: Array, power: float, transposed: bool
 ) -> Array:
     # Only the equations that a unit enters matter, which among many dummies are few. With R those
     # rows of H, and H = E R, a function f has f(H) = I + E φ(R E) R for φ(λ) = (f(λ) − 1) / λ.
@@ -100,10 +98,10 @@ def _inflate_directly(
     identity = np.eye(chosen.shape[1])
     gap = identity - np.take_along_axis(rows, chosen[:, None], axis=2)
     full = _null_projector(gap)
-    if components._root is not None:
+    if components.root is not None:
         # A unit that truly determines a parameter makes up the whole sum of that equation. One
         # that only comes near, through an extreme covariate, has a residual that must count.
-        others = (components._root.total / equation_scales(components) - run.scores)[units, chosen]
+        others = (components.root.total / equation_scales(components) - run.scores)[units, chosen]
         full[np.abs(full @ others[..., None]).max(axis=(1, 2)) > 1e-4] = 0.0
     gap += full
     _refuse_undefined(components, gap, run.positions, power)
@@ -129,7 +127,7 @@ def _null_projector(matrices: Array) -> Array:
     return projector
 
 
-def _refuse_undefined(components: Components, gaps: Array, positions: Array, power: float) -> None:
+def _refuse_undefined(components: Sandwich, gaps: Array, positions: Array, power: float) -> None:
     values = np.linalg.eigvals(gaps)
     reaches = (np.abs(values) < 1e-12).any(axis=1)
     exceeds = ((values.real < 0) & (np.abs(values.imag) < 1e-7)).any(axis=1) & (power != 1)
@@ -137,7 +135,7 @@ def _refuse_undefined(components: Components, gaps: Array, positions: Array, pow
         remedy = "'HC0'" if reaches.any() else "'HC3'"
         raise DataError(
             f"Leverage {'reaches' if reaches.any() else 'exceeds'} one for the units "
-            f"{listing(components._units.labels[positions[bad]])}, so this correction is "
+            f"{listing(components.units.labels[positions[bad]])}, so this correction is "
             f"undefined. Look there for an extreme covariate, or use cov_type={remedy}."
         )
 

@@ -1,21 +1,19 @@
 """Look up a covariance by name, check its options, and check what it returns."""
 
-from __future__ import annotations
-
 import functools
 import inspect
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
+from mest._typing import Raw
 from mest.covariance import basic, cluster, corrections, hac
-from mest.covariance.components import Components
+from mest.covariance.components import Components, Sandwich
 from mest.covariance.definiteness import check_definite
 from mest.covariance.result import Covariance
 from mest.exceptions import DataError, check_keywords, check_option
 
-CovType = str | Callable[..., Any]
+CovType = str | Callable[..., Raw]
 
 ESTIMATORS: dict[str, Callable[..., Covariance]] = {
     "HC0": basic.hc0,
@@ -57,7 +55,7 @@ def _options(estimator: Callable[..., Covariance]) -> dict[str, bool]:
     return {**options, "repair": False} if estimator in DEPENDENT_UNITS else options
 
 
-def find_estimator(cov_type: CovType, cov_kwds: dict[str, Any]) -> Callable[..., Covariance] | None:
+def find_estimator(cov_type: CovType, cov_kwds: dict[str, Raw]) -> Callable[..., Covariance] | None:
     """The built-in estimator, with its options checked, or None for a user's function."""
     if callable(cov_type):
         return None
@@ -76,7 +74,7 @@ def find_estimator(cov_type: CovType, cov_kwds: dict[str, Any]) -> Callable[...,
     return estimator
 
 
-def check_unit_count(n_units: int, estimator: Any) -> None:
+def check_unit_count(n_units: int, estimator: Callable[..., Covariance] | None) -> None:
     if n_units < 2 and estimator is not basic.nonrobust:
         raise DataError(
             "The data hold a single independent unit, but a sandwich needs at least two, and "
@@ -85,10 +83,10 @@ def check_unit_count(n_units: int, estimator: Any) -> None:
 
 
 def from_function(
-    func: Callable[..., Any], components: Components, cov_kwds: dict[str, Any]
+    func: Callable[..., Raw], components: Sandwich, cov_kwds: dict[str, Raw]
 ) -> Covariance:
     name = getattr(func, "__name__", type(func).__name__)
-    matrix = np.atleast_2d(np.array(func(components, **cov_kwds), dtype=float))
+    matrix = np.atleast_2d(np.array(func(Components(components), **cov_kwds), dtype=float))
     if matrix.shape != components.meat.shape or not np.isfinite(matrix).all():
         raise DataError(
             f"The cov_type function {name} must return a finite matrix of shape "

@@ -1,26 +1,20 @@
 """What a covariance estimator returns."""
 
-from __future__ import annotations
-
-from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Protocol
 
 from mest._typing import Array
-from mest.covariance.estimability import Estimability
+from mest.covariance.estimability import Estimability, Way
 
 
-class Way(NamedTuple):
-    """Clusters that a covariance takes the sums of psi over, with the plain meat of those sums.
+class Degrees(Protocol):
+    """Degrees of freedom that were chosen, for contrasts of the fitted parameters."""
 
-    Attributes:
-        labels: A code for each unit, the name of a Dask column, or None for the units themselves.
-    """
+    def single(self, contrasts: Array) -> Array:
+        """Of each row."""
 
-    meat: Array
-    n_clusters: int
-    noun: str
-    labels: Array | str | None = None
+    def joint(self, contrasts: Array) -> float:
+        """Of the covariance of all the rows together."""
 
 
 @dataclass
@@ -30,8 +24,6 @@ class Covariance:
     Attributes:
         df: Residual degrees of freedom for t tests, if the estimator implies its own: one number,
             or one for each stage.
-        contrast_df: Degrees of freedom for each row of a contrast matrix, if they were chosen.
-        joint_df: With those, the degrees of freedom of the covariance of all the rows together.
         ways: The clusters that it rests on, if they are not the units.
         benchmark: HC2's matrix, from a correction that should come out near it.
     """
@@ -39,9 +31,8 @@ class Covariance:
     matrix: Array
     description: str
     df: Array | float | None = None
-    contrast_df: Callable[[Array], Array] | None = None
+    degrees: Degrees | None = None
     notes: list[str] = field(default_factory=list)
-    joint_df: Callable[[Array], float] | None = None
     ways: list[Way] | None = None
     estimability: Estimability | None = None
     benchmark: Array | None = None

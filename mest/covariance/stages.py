@@ -4,8 +4,6 @@ An ordinary fit is one stage. A stack has one for each model and one for its tar
 stage's equations get their own factor, so that no model's errors depend on its neighbours.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import NamedTuple
 

@@ -1,17 +1,15 @@
 """Turn a column, however it is stored, into floats or labels."""
 
-from __future__ import annotations
-
 import decimal
 import numbers
 import re
-from collections.abc import Collection, Mapping
-from typing import Any
+from collections.abc import Collection, Hashable, Mapping
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from mest._typing import Array
+from mest._typing import Array, Raw
 from mest.exceptions import DataError, did_you_mean, listing
 
 _NUMBER_TYPES = (numbers.Real, decimal.Decimal, np.bool_)
@@ -27,17 +25,17 @@ class FreshTable(pd.DataFrame):
     """Floats that mest has just built and nobody else holds, which therefore need no copy."""
 
 
-def any_in_row(flags: Any) -> Array:
+def any_in_row(flags: ArrayLike) -> Array:
     """Which rows of a vector or table hold a true flag."""
     flags = np.asarray(flags)
     return flags if flags.ndim == 1 else np.asarray(flags.reshape(len(flags), -1).any(axis=1))
 
 
-def is_dask(data: Any) -> bool:
+def is_dask(data: object) -> bool:
     return hasattr(data, "__dask_graph__")
 
 
-def to_pandas(values: Any) -> Any:
+def to_pandas(values: Raw) -> Raw:
     """Convert polars and Arrow objects; anything else is returned as it is."""
     library = type(values).__module__.partition(".")[0]
     if library == "polars":
@@ -58,7 +56,7 @@ def to_pandas(values: Any) -> Any:
     return values
 
 
-def as_frame(data: Any) -> pd.DataFrame:
+def as_frame(data: Raw) -> pd.DataFrame:
     """A DataFrame that later edits of `data` do not reach."""
     data = to_pandas(data)
     if isinstance(data, pd.DataFrame):
@@ -80,12 +78,12 @@ def as_frame(data: Any) -> pd.DataFrame:
     raise DataError(f"data must be a DataFrame or a dict of columns, not {type(data).__name__}.")
 
 
-def snapshot(value: Any) -> Any:
+def snapshot(value: Raw) -> Raw:
     """A copy of an argument that holds data, so that later edits do not reach it."""
     return value.copy() if isinstance(value, np.ndarray | pd.Series | pd.DataFrame) else value
 
 
-def refuse_unsplit(name: Any, columns: Any) -> None:
+def refuse_unsplit(name: Hashable, columns: pd.Index) -> None:
     """Raise if a file's whole header, with this name in it, was read as a single column."""
     named = [column for column in columns if not str(column).startswith("Unnamed: ")]
     if len(named) != 1 or not isinstance(header := named[0], str):
@@ -101,7 +99,7 @@ def refuse_unsplit(name: Any, columns: Any) -> None:
             )
 
 
-def column_advice(name: Any, columns: Any) -> str:
+def column_advice(name: Hashable, columns: pd.Index) -> str:
     """What to try when a name is not among the columns."""
     if any(isinstance(c, str) and c != name and c.strip() == name for c in columns):
         return " The header has stray spaces. Remove them with data.columns.str.strip()."
@@ -113,7 +111,7 @@ def column_advice(name: Any, columns: Any) -> str:
     return advice
 
 
-def get_column(frame: pd.DataFrame, name: Any) -> pd.Series:
+def get_column(frame: pd.DataFrame, name: Hashable) -> pd.Series:
     if name not in frame.columns:
         refuse_unsplit(name, frame.columns)
         raise DataError(f"The data have no column {name!r}.{column_advice(name, frame.columns)}")
@@ -137,12 +135,12 @@ def holds_booleans(column: pd.Series) -> bool:
     return column.dtype.kind == "b"
 
 
-def holds_times(values: Any) -> bool:
+def holds_times(values: object) -> bool:
     kinds = ("datetime64", "datetime", "date", "timedelta64", "timedelta", "time", "period")
     return isinstance(values, pd.Series) and pd.api.types.infer_dtype(values) in kinds
 
 
-def number_read_as_text(labels: pd.Series) -> Any:
+def number_read_as_text(labels: pd.Series) -> Hashable | None:
     """The most telling value if the column is numbers that were read as text, else None."""
     counts = labels.value_counts()
     counts = counts[counts > 0]
@@ -161,7 +159,7 @@ def number_read_as_text(labels: pd.Series) -> Any:
     return counts.index[np.argmax(unreadable)]
 
 
-def refuse_text(name: str, value: Any, advice: str = "") -> DataError:
+def refuse_text(name: str, value: object, advice: str = "") -> DataError:
     return DataError(
         f"{name} holds text such as {value!r} where numbers are needed. Convert it with "
         "pandas.to_numeric, or read the file with the right decimal=, thousands= and "
@@ -189,7 +187,7 @@ def _column_to_floats(column: pd.Series, name: str) -> Array:
     )
 
 
-def as_floats(values: Any, name: str) -> Array:
+def as_floats(values: Raw, name: str) -> Array:
     """A new float64 array with NaN for whatever is missing."""
     values = to_pandas(values)
     if type(values) is FreshTable:
@@ -235,12 +233,12 @@ def plain_column(column: pd.Series) -> pd.Series:
     return pd.Series(floats, index=column.index, name=column.name)
 
 
-def is_nullable_text(dtype: Any) -> bool:
+def is_nullable_text(dtype: np.dtype | pd.api.extensions.ExtensionDtype) -> bool:
     return getattr(dtype, "na_value", None) is pd.NA and dtype.type is str
 
 
 def with_plain_text(
-    frame: pd.DataFrame, only_gaps: bool = False, but: Collection[Any] = ()
+    frame: pd.DataFrame, only_gaps: bool = False, but: Collection[Hashable] = ()
 ) -> pd.DataFrame:
     """The frame with nullable and Arrow text as objects, whose comparisons are plain booleans.
 
@@ -255,7 +253,7 @@ def with_plain_text(
     return plain
 
 
-def as_labels(values: Any, name: str) -> pd.Series:
+def as_labels(values: Raw, name: str) -> pd.Series:
     """One label for each row, by position. The rows of a table become tuples."""
     values = to_pandas(values)
     if isinstance(values, np.ndarray) and values.ndim == 2:
@@ -275,7 +273,7 @@ def as_labels(values: Any, name: str) -> pd.Series:
     return pd.Series(values).reset_index(drop=True)
 
 
-def sorted_labels(labels: Any) -> list[Any]:
+def sorted_labels(labels: Collection[Raw]) -> list[Raw]:
     try:
         return sorted(labels)
     except TypeError:

@@ -1,7 +1,5 @@
 """Recognise dates and other times that were read as text."""
 
-from __future__ import annotations
-
 import calendar
 import re
 from collections.abc import Iterable

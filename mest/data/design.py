@@ -4,15 +4,15 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Sized
+from collections.abc import Hashable, Sized
 from dataclasses import dataclass
-from typing import Any
+from typing import Protocol
 
 import numpy as np
 import pandas as pd
 
 from mest._options import options
-from mest._typing import Array
+from mest._typing import Array, Raw
 from mest.data import locality
 from mest.data.factors import Evaluated, Factor
 from mest.data.levels import refuse_same_names
@@ -36,7 +36,15 @@ def refuse_wide(n: int, k: int, source: str = "") -> None:
         )
 
 
-def looks_across_rows(design: Any, frame: pd.DataFrame, matrix: Array) -> bool:
+class Builder(Protocol):
+    """Anything that makes a design from a table, such as another formula engine's record."""
+
+    def reads(self, name: Hashable) -> bool: ...
+
+    def matrix(self, frame: pd.DataFrame) -> Array: ...
+
+
+def looks_across_rows(design: Builder, frame: pd.DataFrame, matrix: Array) -> bool:
     """Whether a few rows give another design than they did among all, as with `x - x.mean()`."""
     if isinstance(design, Design):
         computed = [factor for factor in design.factors.values() if not factor.is_elementwise]
@@ -44,7 +52,7 @@ def looks_across_rows(design: Any, frame: pd.DataFrame, matrix: Array) -> bool:
             return design.is_across_rows
         if any(factor.reads_other_rows(frame) for factor in computed):
             return True
-        columns = list(dict.fromkeys(c for factor in computed for c in factor.columns.values()))
+        columns = list(dict.fromkeys(c for factor in computed for c in factor.variables))
         most = 24
     else:  # another engine's design, which is slow to build
         columns, most = [name for name in frame.columns.unique() if design.reads(name)], 4
@@ -85,8 +93,8 @@ class Coding:
     """How a factor enters a design: as `width` numeric columns, or through its `levels`."""
 
     width: int = 1
-    levels: list[Any] | None = None
-    contrast: Any = None
+    levels: list[Raw] | None = None
+    contrast: Raw = None
     # As in `Evaluated`.
     origin: str = "asked"
     doubt: str | None = None
@@ -105,7 +113,7 @@ class Design:
     """
 
     factors: dict[str, Factor]
-    levels: dict[str, list[Any]]
+    levels: dict[str, list[Raw]]
     products: list[list[tuple[str, Array | None]]]
     column_names: list[str]
     terms: dict[str, slice]
@@ -113,14 +121,12 @@ class Design:
     is_rowwise: bool = False
 
     @property
-    def variables(self) -> list[Any]:
+    def variables(self) -> list[Hashable]:
         """The columns of the data that the design reads."""
         factors = (self.factors[name] for product in self.products for name, _ in product)
-        return list(
-            dict.fromkeys(column for factor in factors for column in factor.columns.values())
-        )
+        return list(dict.fromkeys(column for factor in factors for column in factor.variables))
 
-    def reads(self, name: Any) -> bool:
+    def reads(self, name: Hashable) -> bool:
         return name in self.variables
 
     def without_data(self, n: int, is_across_rows: bool) -> Design:
@@ -142,15 +148,16 @@ class Design:
     def assemble(self, values: dict[str, Evaluated], n: int) -> Array:
         matrix = np.empty((n, len(self.column_names)), order="F")
         codes = {name: values[name].recode(levels, name) for name, levels in self.levels.items()}
+        numbers = {name: v.numbers for name, v in values.items() if v.numbers is not None}
 
-        def column(name: str, contrast: Array | None, j: int) -> Any:
+        def column(name: str, contrast: Array | None, j: int) -> Array:
             if contrast is None:
-                return values[name].numbers[:, j]  # type: ignore[index]
+                return numbers[name][:, j]
             return np.append(contrast[:, j], np.nan)[codes[name]]
 
         out = iter(matrix.T)
         for product in self.products:
-            widths = [(values[name].numbers if c is None else c).shape[1] for name, c in product]  # type: ignore[union-attr]
+            widths = [(numbers[name] if c is None else c).shape[1] for name, c in product]
             # As in patsy, the first factor varies fastest.
             for picks in itertools.product(*map(range, reversed(widths))):
                 target = next(out)
@@ -159,21 +166,6 @@ class Design:
                 for part in parts[1:]:
                     target *= part
         return matrix
-
-
-def from_design_info(info: Any, factors: dict[str, Factor]) -> Design:
-    """A design with the codings of a patsy `DesignInfo`."""
-    levels = {
-        factor.name(): list(detail.categories)
-        for factor, detail in info.factor_infos.items()
-        if detail.type == "categorical"
-    }
-    products = [
-        [(f.name(), getattr(part.contrast_matrices.get(f), "matrix", None)) for f in part.factors]
-        for parts in info.term_codings.values()
-        for part in parts
-    ]
-    return Design(factors, levels, products, list(info.column_names), dict(info.term_name_slices))
 
 
 def settle(
@@ -218,7 +210,13 @@ def settle(
         raise
     refuse_wide(n, len(info.column_names))
     _refuse_huge(held, len(info.column_names), "")
-    return from_design_info(info, used)
+    levels = {name: list(own) for name in used if (own := codings[name].levels) is not None}
+    products = [
+        [(f.name(), getattr(part.contrast_matrices.get(f), "matrix", None)) for f in part.factors]
+        for parts in info.term_codings.values()
+        for part in parts
+    ]
+    return Design(used, levels, products, list(info.column_names), dict(info.term_name_slices))
 
 
 def _term_widths(terms: list[list[str]], codings: dict[str, Coding], n: int) -> dict[str, int]:

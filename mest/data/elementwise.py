@@ -1,11 +1,8 @@
 """Tell from its code alone that an expression works row by row, which saves trying it."""
 
-from __future__ import annotations
-
 import ast
 import numbers
 from collections.abc import Callable, Collection, Mapping
-from typing import Any
 
 import numpy as np
 
@@ -15,7 +12,7 @@ _METHODS = ("abs", "between", "clip", "fillna", "isin", "isna", "notna", "round"
 def is_elementwise(
     code: str,
     columns: Collection[str],
-    objects: Mapping[str, Any],
+    objects: Mapping[str, object],
     is_wrapper: Callable[[str], bool],
 ) -> bool:
     """True only if that is certain.
@@ -33,7 +30,7 @@ def is_elementwise(
     def is_literal(node: ast.AST) -> bool:
         return not any(isinstance(n, ast.Name) for n in ast.walk(node))
 
-    def resolved(node: ast.AST) -> Any:
+    def resolved(node: ast.AST) -> object:
         if isinstance(node, ast.Attribute) and resolved(node.value) is np:
             return getattr(np, node.attr, None)
         return objects.get(node.id) if isinstance(node, ast.Name) else None
@@ -46,8 +43,9 @@ def is_elementwise(
         is_ufunc = isinstance(known, np.ufunc) and known.signature is None
         if is_ufunc or known is np.clip or known is np.where and len(arguments) == 3:
             return all(map(check, arguments))
-        is_method = isinstance(func, ast.Attribute) and func.attr in _METHODS and not node.keywords
-        return is_method and check(func.value) and all(map(is_literal, arguments))  # type: ignore[attr-defined]
+        if isinstance(func, ast.Attribute) and func.attr in _METHODS and not node.keywords:
+            return check(func.value) and all(map(is_literal, arguments))
+        return False
 
     def check(node: ast.AST) -> bool:
         if isinstance(node, ast.Call):

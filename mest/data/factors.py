@@ -8,16 +8,15 @@ import contextlib
 import importlib
 import operator
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
 from types import ModuleType
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from mest._typing import Array
+from mest._typing import Array, Raw
 from mest.data.columns import (
     any_in_row,
     as_floats,
@@ -39,7 +38,7 @@ from mest.exceptions import DataError, did_you_mean, listing
 
 _TESTS_FOR_GAPS = re.compile(r"isna|isnull|notna|notnull|isfinite|fillna|nan_to_num")
 _ELAPSED = "Convert dates to numbers first, as in (date - pd.Timestamp('2020-01-01')).dt.days."
-_BITWISE: dict[type, Callable[..., Any]] = {
+_BITWISE: dict[type, Callable[..., object]] = {
     ast.BitXor: operator.xor,
     ast.BitOr: operator.or_,
     ast.BitAnd: operator.and_,
@@ -60,8 +59,8 @@ class Evaluated:
 
     numbers: Array | None = None
     codes: Array | None = None
-    levels: list[Any] = field(default_factory=list)
-    contrast: Any = None
+    levels: list[Raw] = field(default_factory=list)
+    contrast: Raw = None
     levels_are_fixed: bool = False
     origin: str = "asked"
     doubt: str | None = None
@@ -78,18 +77,18 @@ class Evaluated:
         assert self.codes is not None
         return replace(self, codes=self.codes[rows])
 
-    def labels(self) -> list[Any]:
+    def labels(self) -> list[Raw]:
         assert self.codes is not None
         return [self.levels[code] if code >= 0 else None for code in self.codes]
 
-    def used_levels(self) -> list[Any]:
+    def used_levels(self) -> list[Raw]:
         assert self.codes is not None
         if self.levels_are_fixed:
             return self.levels
         used = np.bincount(self.codes[self.codes >= 0], minlength=len(self.levels))
         return [level for level, count in zip(self.levels, used) if count]
 
-    def recode(self, levels: list[Any], name: str) -> Array:
+    def recode(self, levels: list[Raw], name: str) -> Array:
         """Codes into `levels`, which must hold every value."""
         assert self.codes is not None
         position = {level: i for i, level in enumerate(levels)}
@@ -105,32 +104,32 @@ class Evaluated:
 
 
 @dataclass
-class _Categorical:
+class Categorical:
     """What `C(...)` returns."""
 
-    data: Any
-    contrast: Any = None
-    levels: Any = None
+    data: Raw
+    contrast: Raw = None
+    levels: Raw = None
 
     def __post_init__(self) -> None:
-        if isinstance(self.data, _Categorical):
+        if isinstance(self.data, Categorical):
             inner, self.data = self.data, self.data.data
             self.contrast = inner.contrast if self.contrast is None else self.contrast
             self.levels = inner.levels if self.levels is None else self.levels
 
 
-def _formula_functions() -> dict[str, Any]:
+def _formula_functions() -> dict[str, object]:
     import patsy.builtins
 
     functions = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
-    return {**functions, "C": _Categorical, "np": np, "pd": pd}
+    return {**functions, "C": Categorical, "np": np, "pd": pd}
 
 
-def _counted(values: Any) -> Any:
+def counted(values: Raw) -> Raw:
     return values * 1 if getattr(getattr(values, "dtype", None), "kind", "") == "b" else values
 
 
-def _is_from_patsy(transform: Any) -> bool:
+def _is_from_patsy(transform: object) -> bool:
     return type(transform).__module__.startswith("patsy.")
 
 
@@ -140,7 +139,7 @@ class _Binder(ast.NodeTransformer):
     A name that is called is never a column or a number, so data called `C` or `I` do no harm.
     """
 
-    def __init__(self, factor: Factor, columns: Any, namespace: Mapping[str, Any]) -> None:
+    def __init__(self, factor: Factor, columns: pd.Index, namespace: Mapping[str, object]) -> None:
         self._factor, self._columns, self._namespace = factor, columns, namespace
         self._functions = _formula_functions()
         self._local: set[str] = set()
@@ -153,13 +152,13 @@ class _Binder(ast.NodeTransformer):
                 self._local.add(node.id)
         return self.visit(tree)
 
-    def _slot(self, table: dict[str, Any], value: Any) -> ast.Name:
+    def _slot(self, table: dict[str, Raw], value: Raw) -> ast.Name:
         factor = self._factor
-        name = f"_slot{len(factor.columns) + len(factor.objects) + len(factor.transforms)}"
+        name = f"slot{len(factor.columns) + len(factor.objects) + len(factor.transforms)}_"
         table[name] = value
         return ast.Name(name, ast.Load())
 
-    def _lookup(self, name: str, called: bool) -> Any:
+    def _lookup(self, name: str, called: bool) -> object:
         if name != "C" or not called:
             value = self._namespace.get(name, self)
             if value is not self and (callable(value) or not called):
@@ -195,7 +194,7 @@ class _Binder(ast.NodeTransformer):
     def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
         self.generic_visit(node)
         if isinstance(node.op, ast.Add | ast.Sub):  # for booleans NumPy's + is "or"
-            node.left = ast.Call(self._slot(self._factor.objects, _counted), [node.left], [])
+            node.left = ast.Call(self._slot(self._factor.objects, counted), [node.left], [])
         return self._as_call(node, [node.left, node.right])
 
     def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.AST:
@@ -233,31 +232,36 @@ class _Learnt(Exception):
 class Factor:
     """An expression bound to columns, other objects and stateful transforms such as `bs`."""
 
-    def __init__(self, name: str, columns: Any, namespace: Mapping[str, Any]) -> None:
-        self.name, self._width = name, 1
-        self.columns: dict[str, Any] = {}
-        self.objects: dict[str, Any] = {}
-        self.transforms: dict[str, Any] = {}
+    def __init__(self, name: str, columns: pd.Index, namespace: Mapping[str, object]) -> None:
+        self.name, self.width = name, 1
+        self.columns: dict[str, Hashable] = {}
+        self.objects: dict[str, Raw] = {}
+        self.transforms: dict[str, Raw] = {}
         try:
             tree = ast.parse(name, mode="eval")
         except SyntaxError as error:
             raise not_an_expression(name, columns) from error
-        self._code = ast.unparse(_Binder(self, columns, namespace).bind(tree))
+        self.code = ast.unparse(_Binder(self, columns, namespace).bind(tree))
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         modules = {s: o.__name__ for s, o in self.objects.items() if isinstance(o, ModuleType)}
         objects = {s: o for s, o in self.objects.items() if s not in modules}
         # patsy's transforms refuse to be pickled, though their state is plain.
         transforms = {slot: (type(state), vars(state)) for slot, state in self.transforms.items()}
         return {**vars(self), "objects": objects, "modules": modules, "transforms": transforms}
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: dict[str, Raw]) -> None:
         modules = state.pop("modules")
         vars(self).update(state, transforms={})
         for slot, (kind, learnt) in state["transforms"].items():
             self.transforms[slot] = object.__new__(kind)
-            vars(self.transforms[slot]).update(learnt)
+            self.transforms[slot].__dict__.update(learnt)
         self.objects.update({slot: importlib.import_module(name) for slot, name in modules.items()})
+
+    @property
+    def variables(self) -> list[Hashable]:
+        """The columns of the data that it reads."""
+        return list(dict.fromkeys(self.columns.values()))
 
     @property
     def is_elementwise(self) -> bool:
@@ -265,11 +269,11 @@ class Factor:
         from patsy.builtins import I
 
         def is_wrapper(slot: str) -> bool:
-            is_plain = any(self.objects.get(slot) is f for f in (_Categorical, _counted, I))
+            is_plain = any(self.objects.get(slot) is f for f in (Categorical, counted, I))
             return is_plain or _is_from_patsy(self.transforms.get(slot))
 
         ufuncs = dict.fromkeys(self._watched([]), np.bitwise_and)
-        return is_elementwise(self._code, self.columns, self.objects | ufuncs, is_wrapper)
+        return is_elementwise(self.code, self.columns, self.objects | ufuncs, is_wrapper)
 
     def reads_other_rows(self, frame: pd.DataFrame) -> bool:
         """Whether it groups, lags, fills or accumulates a column, also inside a function."""
@@ -282,16 +286,16 @@ class Factor:
             return True
         return False
 
-    def _run(self, frame: pd.DataFrame, overrides: dict[str, Callable[..., Any]]) -> Any:
+    def _run(self, frame: pd.DataFrame, overrides: Mapping[str, object]) -> Raw:
         scope = {slot: plain_column(get_column(frame, name)) for slot, name in self.columns.items()}
         transforms = {slot: state.transform for slot, state in self.transforms.items()}
         try:
             with np.errstate(all="ignore"):
-                return eval(self._code, {**self.objects, **scope, **transforms, **overrides})
+                return eval(self.code, {**self.objects, **scope, **transforms, **overrides})
         except (_Learnt, DataError):
             raise
         except Exception as error:
-            used = frame[list(set(self.columns.values()))]
+            used = frame[self.variables]
             if not (plain := with_plain_text(used)).dtypes.equals(used.dtypes):
                 return self._run(plain, overrides)
             for slot, column in scope.items():
@@ -306,10 +310,10 @@ class Factor:
                 + f". {_ELAPSED}" * any(map(holds_times, scope.values()))
             ) from error
 
-    def _watched(self, doubts: list[str]) -> dict[str, Callable[..., Any]]:
+    def _watched(self, doubts: list[str]) -> dict[str, object]:
         """The bitwise operators, made to note it in `doubts` if they meet integers."""
 
-        def watch(function: Callable[..., Any], *operands: Any) -> Any:
+        def watch(function: Callable[..., object], *operands: Raw) -> object:
             if doubt := doubt_about_bits(_SYMBOLS[function], operands, self.name):
                 doubts.append(doubt)
             return function(*operands)
@@ -319,21 +323,19 @@ class Factor:
 
     def _complete(self, frame: pd.DataFrame) -> Array:
         """A transform that learns from a column must not see its gaps."""
-        return frame[list(set(self.columns.values()))].notna().all(axis=1).to_numpy()
+        return frame[self.variables].notna().all(axis=1).to_numpy()
 
     def learn_chunk(self, slot: str, frame: pd.DataFrame) -> None:
-        def memorize(*args: Any, **kwargs: Any) -> None:
+        def memorize(*args: Raw, **kwargs: Raw) -> None:
             if _is_from_patsy(self.transforms[slot]) and any(map(holds_times, args)):
                 raise DataError(f"{self.name!r} needs numbers, but is given times. {_ELAPSED}")
             self.transforms[slot].memorize_chunk(*args, **kwargs)
             raise _Learnt
 
         frame = frame[self._complete(frame)]
-        try:
-            if len(frame):
+        if len(frame):
+            with contextlib.suppress(_Learnt):
                 self._run(frame, {slot: memorize})
-        except _Learnt:
-            pass
 
     def finish_learning(self, slot: str) -> None:
         try:
@@ -374,11 +376,11 @@ class Factor:
     def _nothing(self, n: int, categorical: bool | None) -> Evaluated:
         if categorical:
             return Evaluated(codes=np.full(n, -1))
-        return Evaluated(np.full((n, self._width), np.nan))
+        return Evaluated(np.full((n, self.width), np.nan))
 
-    def _coded(self, value: Any, frame: pd.DataFrame, categorical: bool | None) -> Evaluated:
-        declared = isinstance(value, _Categorical)
-        box = _Categorical(value)
+    def _coded(self, value: Raw, frame: pd.DataFrame, categorical: bool | None) -> Evaluated:
+        declared = isinstance(value, Categorical)
+        box = Categorical(value)
         data = box.data
         if np.ndim(data) not in (1, 2) or len(data) != len(frame):
             raise DataError(
@@ -386,7 +388,7 @@ class Factor:
                 f"{len(frame):,} rows.{did_you_mean(self.name, frame.columns)}"
             )
         if np.ndim(data) == 2:
-            self._width = np.shape(data)[1]
+            self.width = np.shape(data)[1]
             return Evaluated(as_floats(data, repr(self.name)))
         column = pd.Series(data)
         is_boolean = holds_booleans(column) and column.notna().any()
@@ -394,23 +396,21 @@ class Factor:
             categorical = declared or is_boolean or not holds_numbers(column)
         if not categorical:
             return Evaluated(as_floats(column.rename(None), repr(self.name))[:, None])
+        is_typed = isinstance(column.dtype, pd.CategoricalDtype)
         if is_boolean:
             codes = np.nan_to_num(as_floats(column, self.name), nan=-1).astype(int)
             # `x > 0` is False where x is missing, which would put the row in a level.
             if not _TESTS_FOR_GAPS.search(self.name):
                 codes[~self._complete(frame)] = -1
-            found = Evaluated(None, codes, [False, True], box.contrast)
-        elif isinstance(column.dtype, pd.CategoricalDtype):
-            found = Evaluated(
-                None, column.cat.codes.to_numpy(int), column.cat.categories.tolist(), box.contrast
-            )
+            levels = np.array([False, True])
+        elif is_typed:
+            codes, levels = column.cat.codes.to_numpy(int), column.cat.categories
         else:
             codes, levels = factorize(self._with_original_type(frame, column))
-            found = Evaluated(None, codes, levels.tolist(), box.contrast)
+        found = Evaluated(None, codes, levels.tolist(), box.contrast)
         if getattr(column.dtype, "ordered", False) and declared:
             found.origin = "ordered"
         elif not declared and not is_boolean:
-            is_typed = isinstance(column.dtype, pd.CategoricalDtype)
             found.origin = "categorical" if is_typed else "labels"
         if box.levels is None:
             return found

@@ -5,18 +5,14 @@ from __future__ import annotations
 from collections import ChainMap
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from tokenize import TokenError
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from mest.data.columns import (
-    FreshTable,
-    any_in_row,
-    as_floats,
-    as_labels,
-)
+from mest._typing import Array, Raw
+from mest.data.columns import FreshTable, any_in_row, as_floats, as_labels
 from mest.data.design import Coding, Design, settle
 from mest.data.factors import Evaluated, Factor
 from mest.data.inputs import check_weights
@@ -29,7 +25,7 @@ from mest.exceptions import DataError, caller_frame, check_option, listing, warn
 Terms = list[list[str]]
 
 
-def caller_namespace(eval_env: int | Mapping[str, Any] = 0) -> Mapping[str, Any]:
+def caller_namespace(eval_env: int | Mapping[str, object] = 0) -> Mapping[str, object]:
     """The names that a formula may use besides columns: those of the code that called mest."""
     if isinstance(eval_env, Mapping):
         return eval_env
@@ -72,7 +68,11 @@ class Formulas:
 
     @classmethod
     def bind(
-        cls, outcomes: dict[str, Terms], designs: dict[str, Terms], columns: Any, namespace: Any
+        cls,
+        outcomes: dict[str, Terms],
+        designs: dict[str, Terms],
+        columns: pd.Index,
+        namespace: Mapping[str, object],
     ) -> Formulas:
         for name, terms in {**outcomes, **designs}.items():
             if not terms:
@@ -139,25 +139,24 @@ class Layout:
             tables[name] = FreshTable(matrix, index, design.column_names, copy=False)
         return tables
 
-    def _outcome_columns(self, terms: Terms, values: dict[str, Evaluated]) -> dict[str, Any]:
-        columns: dict[str, Any] = {}
+    def _outcome_columns(self, terms: Terms, values: dict[str, Evaluated]) -> dict[str, Array]:
+        columns: dict[str, Array] = {}
         for term in terms:
             if len(term) != 1:
                 raise DataError(
                     f"Write the outcome {':'.join(term) or '1'!r} as a column or in I()."
                 )
             name = term[0]
-            numbers, levels = values[name].numbers, self.codings[name].levels
+            numbers, levels = values[name].numbers, self.codings[name].levels or []
             if numbers is not None and numbers.shape[1] > 1:
                 columns.update({f"{name}[{j}]": column for j, column in enumerate(numbers.T)})
             elif numbers is not None:
                 columns[name] = numbers[:, 0]
-            elif levels is not None and all(isinstance(level, bool) for level in levels):
+            elif all(isinstance(level, bool) for level in levels):
                 columns[name] = values[name].recode([False, True], name).astype(float)
-            elif levels is not None and not any(isinstance(level, str) for level in levels):
+            elif not any(isinstance(level, str) for level in levels):
                 columns[name] = as_floats(levels, repr(name))[values[name].recode(levels, name)]
             else:
-                assert levels is not None
                 raise DataError(
                     f"The outcome {name!r} holds labels ({listing(levels)}). Say which one to "
                     f"model, as in I({name} == {levels[-1]!r})."
@@ -171,7 +170,7 @@ def coding_of(value: Evaluated) -> Coding:
     return Coding(1, value.used_levels(), value.contrast, value.origin, value.doubt)
 
 
-def subset_rows(frame: pd.DataFrame, subset: Any) -> Rows:
+def subset_rows(frame: pd.DataFrame, subset: Raw) -> Rows:
     """The rows chosen by a boolean mask or by index labels."""
     rows = Rows(frame.index, frame=frame)
     if subset is not None:
@@ -203,8 +202,8 @@ def used_frame(rows: Rows) -> pd.DataFrame:
 
 
 def complete_rows(
-    rows: Rows, values: dict[str, Evaluated], keywords: dict[str, Any], missing: str
-) -> tuple[Rows, dict[str, Evaluated], dict[str, Any]]:
+    rows: Rows, values: dict[str, Evaluated], keywords: dict[str, Raw], missing: str
+) -> tuple[Rows, dict[str, Evaluated], dict[str, Raw]]:
     """Drop the rows with a gap in any factor or keyword, and those that count zero times."""
     check_option("missing", missing, ("raise", "drop", "none"))
     gaps = {name: value.missing() for name, value in values.items()}
@@ -230,7 +229,7 @@ def complete_rows(
     return kept, values, {name: take_rows(array, complete) for name, array in keywords.items()}
 
 
-def learning_chunks(frame: pd.DataFrame, freq_weights: Any) -> Iterator[pd.DataFrame]:
+def learning_chunks(frame: pd.DataFrame, freq_weights: Raw) -> Iterator[pd.DataFrame]:
     if freq_weights is None:
         yield frame
         return
@@ -246,17 +245,17 @@ class FormulaData:
     """A model's arrays: `tables` from its formulas and `keywords` from its other arguments."""
 
     tables: dict[str, pd.DataFrame]
-    keywords: dict[str, Any]
+    keywords: dict[str, Raw]
     designs: dict[str, Design]
     rows: Rows
 
 
-def build(formulas: Formulas, rows: Rows, keywords: dict[str, Any], missing: str) -> FormulaData:
+def build(formulas: Formulas, rows: Rows, keywords: dict[str, Raw], missing: str) -> FormulaData:
     frame = used_frame(rows)
     keywords = {name: rows.select(values, name) for name, values in keywords.items()}
     for factor in formulas.factors.values():
-        needed = frame[list(set(factor.columns.values()))] if factor.transforms else frame
-        factor.learn(lambda part=needed: learning_chunks(part, keywords.get("freq_weights")))  # type: ignore[misc]
+        needed = frame[factor.variables] if factor.transforms else frame
+        factor.learn(partial(learning_chunks, needed, keywords.get("freq_weights")))
     evaluated = formulas.evaluate(frame)
     kept, values, keywords = complete_rows(rows, evaluated, keywords, missing)
     if not len(kept):

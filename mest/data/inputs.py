@@ -1,14 +1,11 @@
 """Check and convert the arguments of a model's constructor."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from mest._typing import Array
+from mest._typing import Array, Raw
 from mest.data.columns import (
     any_in_row,
     as_floats,
@@ -27,6 +24,7 @@ from mest.data.rows import (
     incomplete_rows,
     refuse_missing_labels,
 )
+from mest.data.sample import Sample
 from mest.data.units import Units
 from mest.exceptions import DataError, check_option, listing
 
@@ -39,12 +37,10 @@ class Inputs:
 
     arrays: dict[str, Array]
     column_names: dict[str, list[str] | None]
-    rows: Rows
-    units: Units
-    groups: Array | None
+    sample: Sample
 
 
-def prepare_inputs(given: dict[str, Any], groups: Any, missing: str) -> Inputs:
+def prepare_inputs(given: dict[str, Raw], groups: Raw, missing: str) -> Inputs:
     check_option("missing", missing, ("raise", "drop", "none"))
     given = {name: to_pandas(values) for name, values in given.items() if values is not None}
     groups = to_pandas(groups)
@@ -79,12 +75,12 @@ def prepare_inputs(given: dict[str, Any], groups: Any, missing: str) -> Inputs:
         if name in ("weights", "freq_weights"):
             check_weights(values, name, rows.index)
     units = make_units(labels, arrays.get("freq_weights"), rows.index)
-    return Inputs(
-        arrays, names, rows, units, None if labels is None else labels.to_numpy(copy=True)
-    )
+    groups = None if labels is None else labels.to_numpy(copy=True)
+    sample = Sample(rows, units, groups, arrays.get("weights"), arrays.get("freq_weights"))
+    return Inputs(arrays, names, sample)
 
 
-def _column_names(values: Any) -> list[str] | None:
+def _column_names(values: Raw) -> list[str] | None:
     if isinstance(values, pd.DataFrame):
         return [str(label) for label in values.columns]
     name = getattr(values, "name", None)
@@ -99,7 +95,7 @@ def default_column_names(exog: Array) -> list[str]:
     return ["const" if j == first else f"x{j + (j < first)}" for j in range(k)]
 
 
-def _convert(values: Any, name: str) -> Array:
+def _convert(values: Raw, name: str) -> Array:
     if name not in _NUMERIC and not isinstance(values, pd.DataFrame):
         # A model's own arrays may hold labels or dates.
         is_vector = getattr(values, "ndim", 1) == 1 and not np.ndim(next(iter(values)))

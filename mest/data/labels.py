@@ -1,11 +1,13 @@
 """Notice labels that are distinct to Python but probably not to whoever typed them."""
 
-from __future__ import annotations
-
 import re
 import unicodedata
-from typing import Any
+from collections.abc import Collection, Hashable
 
+import numpy as np
+import pandas as pd
+
+from mest._typing import Raw
 from mest.exceptions import listing, warn
 
 # Signs that carry meaning, as in "A+", "A-", "A*" and "5%", are not among these.
@@ -16,7 +18,7 @@ _COLOUR_CODE = re.compile("\x1b\\[[0-9;]*m")
 _RAISED_AFTER_DIGIT = re.compile("(?<=[0-9])(?=[¹²³⁰⁴-⁹₀-₉¼-¾])")
 
 
-def spelling(label: Any) -> str:
+def spelling(label: object) -> str:
     """What is left of a label without its case, Unicode form, spacing and final punctuation."""
     if isinstance(label, tuple):
         return "\0".join(map(spelling, label))
@@ -31,22 +33,22 @@ def spelling(label: Any) -> str:
     return text.rstrip(_TRAILING) or text
 
 
-def near_duplicates(labels: Any) -> list[Any]:
+def near_duplicates(labels: Collection[Hashable]) -> list[Raw]:
     """The first set of distinct labels that have one spelling, if there is any."""
-    if getattr(labels, "dtype", None) is not None:
+    if isinstance(labels, pd.Index | pd.Series | np.ndarray):
         if labels.dtype.kind in "biufmM":
             return []
         labels = labels.tolist()
     spellings = list(map(spelling, labels))
     if len(set(spellings)) == len(spellings):
         return []
-    variants: dict[str, list[Any]] = {}
+    variants: dict[str, list[Hashable]] = {}
     for key, label in zip(spellings, labels):
         variants.setdefault(key, []).append(label)
     return next(found for found in variants.values() if len(found) > 1)
 
 
-def warn_about_near_duplicates(labels: Any, name: str) -> None:
+def warn_about_near_duplicates(labels: Collection[Hashable], name: str) -> None:
     if variants := near_duplicates(labels):
         # Escaped, because they may look just the same. The shortest has the least to clean.
         clean, *others = sorted(map(ascii, variants), key=len)

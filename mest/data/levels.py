@@ -1,13 +1,11 @@
 """Checks on a column that is about to become dummies."""
 
-from __future__ import annotations
-
 import datetime
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from mest._typing import Raw
 from mest.data.columns import number_read_as_text, refuse_text
 from mest.data.dates import are_days, are_months_or_clock_times
 from mest.data.times import order_against_alphabet
@@ -22,10 +20,10 @@ _TIMES = (
     np.timedelta64,
 )
 # A categorical with this few levels was surely meant, even if they read "0" and "1".
-MOST_MEANT = 30
+_MOST_MEANT = 30
 
 
-def check_unasked_levels(name: str, levels: list[Any], is_categorical: bool) -> None:
+def check_unasked_levels(name: str, levels: list[Raw], is_categorical: bool) -> None:
     """Refuse numbers and times that would become levels although nobody wrote `C()`."""
     if not levels:
         return
@@ -38,7 +36,7 @@ def check_unasked_levels(name: str, levels: list[Any], is_categorical: bool) -> 
                     f"Column {name!r} holds {type(level).__name__} values. Convert it to numbers, "
                     f"for example dates to elapsed days.{advice}"
                 )
-    if is_categorical and len(levels) <= MOST_MEANT:
+    if is_categorical and len(levels) <= _MOST_MEANT:
         return
     dates = _without_notes(texts)
     if dates and not is_categorical and are_days(dates):
@@ -61,16 +59,16 @@ def _without_notes(texts: list[str]) -> list[str]:
     return numbered if len(numbered) >= 0.8 * len(texts) else []
 
 
-def in_contrast_order(levels: list[Any], contrast: Any) -> list[Any]:
+def in_contrast_order(levels: list[Raw], contrast: object) -> list[Raw]:
     """Times go in time order under a contrast whose meaning depends on the order."""
     kind = contrast if isinstance(contrast, type) else type(contrast)
     is_ordinal = kind.__name__ in ("Poly", "Diff", "Helmert")
     return is_ordinal and order_against_alphabet(levels) or levels
 
 
-def refuse_same_names(levels: list[Any], name: str) -> None:
+def refuse_same_names(levels: list[Raw], name: str) -> None:
     """Levels such as 1 and "1" would give their columns one name."""
-    seen: dict[str, Any] = {}
+    seen: dict[str, object] = {}
     for level in levels:
         if (first := seen.setdefault(str(level), level)) is not level:
             raise DataError(

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from typing import Any, NoReturn
+from collections.abc import Hashable, Iterator, Sequence
+from typing import NoReturn
 
 import numpy as np
 import pandas as pd
@@ -16,7 +16,7 @@ class LookedAcross(BaseException):
     """Not an `Exception`, so that it passes through a user's own handlers."""
 
 
-def _look_across(*args: Any, **kwargs: Any) -> NoReturn:
+def _look_across(*args: object, **kwargs: object) -> NoReturn:
     raise LookedAcross
 
 
@@ -32,7 +32,7 @@ class Watched(pd.Series):
         return Watched
 
 
-def telling_rows(frame: pd.DataFrame, columns: list[Any]) -> list[int]:
+def telling_rows(frame: pd.DataFrame, columns: Sequence[Hashable]) -> list[int]:
     """The rows that a summary of these columns would change most: extremes, rarities and gaps.
 
     A cap at a quantile leaves all but the largest values alone, and `fillna` all but the gaps.
@@ -57,7 +57,7 @@ def telling_rows(frame: pd.DataFrame, columns: list[Any]) -> list[int]:
     return list(dict.fromkeys([*rows, len(frame) - 1, 0, len(frame) // 2]))
 
 
-def trials(frame: pd.DataFrame, columns: list[Any], most: int) -> Iterator[list[int]]:
+def trials(frame: pd.DataFrame, columns: Sequence[Hashable], most: int) -> Iterator[list[int]]:
     """Sets of rows on which a term must have the values that it has on the whole frame."""
     rows = telling_rows(frame, columns)
     complete = frame.iloc[rows][columns].notna().all(axis=1).to_numpy()
@@ -71,7 +71,7 @@ def trials(frame: pd.DataFrame, columns: list[Any], most: int) -> Iterator[list[
         yield np.random.default_rng(0).permutation(len(frame))[: (len(frame) + 1) // 2].tolist()
 
 
-def crossed(frame: pd.DataFrame, columns: list[Any]) -> Iterator[tuple[pd.DataFrame, int]]:
+def crossed(frame: pd.DataFrame, columns: Sequence[Hashable]) -> Iterator[tuple[pd.DataFrame, int]]:
     """The rows amid copies of them that have one telling value in a column, and where they start.
 
     That shows up a summary or a lag by group even where no two of the rows share a group.

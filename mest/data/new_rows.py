@@ -1,14 +1,11 @@
 """Match the rows that a prediction is asked for with the columns that were fitted."""
 
-from __future__ import annotations
-
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Collection, Hashable, Mapping
 
 import numpy as np
 import pandas as pd
 
-from mest._typing import Array
+from mest._typing import Array, Raw
 from mest.data.columns import as_floats, as_frame, refuse_unsplit, to_pandas
 from mest.data.rows import Rows
 from mest.exceptions import DataError, did_you_mean, listing
@@ -16,7 +13,7 @@ from mest.exceptions import DataError, did_you_mean, listing
 _CONSTANTS = {"const": "Intercept", "Intercept": "const"}
 
 
-def as_table(given: Any, variables: list[Any]) -> pd.DataFrame:
+def as_table(given: Raw, variables: Collection[Hashable]) -> pd.DataFrame:
     """New data for a formula. A Series is one row if it is labelled by the variables."""
     if isinstance(given, pd.Series):
         labels = set(given.index)
@@ -25,7 +22,7 @@ def as_table(given: Any, variables: list[Any]) -> pd.DataFrame:
     return as_frame(_from_records(given))
 
 
-def _from_records(given: Any) -> Any:
+def _from_records(given: Raw) -> Raw:
     is_records = isinstance(given, list) and given and isinstance(given[0], Mapping)
     return pd.DataFrame(given) if is_records else given
 
@@ -35,7 +32,7 @@ def _counts(labels: pd.Index) -> bool:
     return labels.equals(pd.RangeIndex(len(labels)))
 
 
-def as_design(given: Any, names: list[str] | None, are_own: bool) -> tuple[Array, Rows]:
+def as_design(given: Raw, names: list[str] | None, are_own: bool) -> tuple[Array, Rows]:
     """A design and its rows, by its labels if it has any.
 
     Args:
@@ -87,7 +84,7 @@ def _fitted_columns(frame: pd.DataFrame, names: list[str] | None, are_own: bool)
     )
 
 
-def row_values(rows: Rows, values: Any, name: str) -> Array:
+def row_values(rows: Rows, values: Raw, name: str) -> Array:
     """An offset or the like for each of the rows; a Series goes by its labels."""
     values = to_pandas(values)
     if isinstance(values, pd.Series | pd.DataFrame) and not values.index.equals(rows.source):
@@ -101,7 +98,7 @@ def row_values(rows: Rows, values: Any, name: str) -> Array:
     return as_floats(rows.select(values, name), name)
 
 
-def source_column(rows: Rows, name: str, values: Any) -> bool | None:
+def source_column(rows: Rows, name: str, values: Array) -> bool | None:
     """False if `values` are the named column, True if they are its logarithm, or else None."""
     try:
         column = as_floats(rows.select(name, name), name)

@@ -4,12 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from mest._typing import Array
+from mest._typing import Array, Raw
 from mest.data.columns import as_labels, get_column, to_pandas
 from mest.exceptions import DataError, listing
 
@@ -48,7 +47,7 @@ class Rows:
         n_dropped = self.n_dropped + as_missing * int((~mask).sum())
         return replace(self, positions=positions, n_dropped=n_dropped)
 
-    def select(self, values: Any, name: str) -> Any:
+    def select(self, values: Raw, name: str) -> Raw:
         """The rows in use of a named column, or of an array as long as the data or the model."""
         if isinstance(values, str):
             values = self._named(values, name)
@@ -75,7 +74,7 @@ class Rows:
         assert self.subset is not None and self.positions is not None
         return np.searchsorted(self.subset, self.positions)
 
-    def _named(self, column: str, name: str) -> Any:
+    def _named(self, column: str, name: str) -> pd.Series:
         if self.frame is None:
             raise DataError(
                 f"{name}={column!r} is a column name, but the model was built from arrays. "
@@ -85,7 +84,7 @@ class Rows:
             return pd.Series(self.frame.index.get_level_values(column), index=self.frame.index)
         return get_column(self.frame, column)
 
-    def _select_labelled(self, values: Any, name: str) -> Any:
+    def _select_labelled(self, values: Raw, name: str) -> pd.Series | pd.DataFrame:
         if values.index.equals(self.source):
             return values if self.positions is None else values.iloc[self.positions]
         if values.index.equals(self.index):
@@ -94,14 +93,14 @@ class Rows:
             return values.iloc[self._within_subset()]
         raise index_mismatch(name, values.index, "the data", self.source)
 
-    def labels(self, values: Any, name: str) -> pd.Series:
+    def labels(self, values: Raw, name: str) -> pd.Series:
         """Like `select`, for labels, none of which may be missing."""
         labels = as_labels(self.select(values, name), name)
         refuse_missing_labels(labels, name, self.index)
         return labels
 
 
-def take_rows(values: Any, rows: Any) -> Any:
+def take_rows(values: Raw, rows: Array | slice) -> Raw:
     if isinstance(values, pd.Series | pd.DataFrame):
         return values.iloc[rows]
     if isinstance(values, Mapping):
@@ -120,7 +119,7 @@ def index_mismatch(name: str, index: pd.Index, other_name: str, other: pd.Index)
     )
 
 
-def refuse_reordered(result: Any, index: pd.Index, who: str) -> None:
+def refuse_reordered(result: Raw, index: pd.Index, who: str) -> None:
     """A result is used by position, so one that pandas has put in another order is an error."""
     for part in (
         result if isinstance(result, list | tuple) and len(result) < len(index) else [result]
@@ -139,7 +138,7 @@ def refuse_reordered(result: Any, index: pd.Index, who: str) -> None:
             )
 
 
-def common_index(arrays: Mapping[str, Any]) -> pd.Index:
+def common_index(arrays: Mapping[str, Raw]) -> pd.Index:
     """The index of arrays that must be of one length and, where labelled, in one order."""
     for name, values in arrays.items():
         if isinstance(values, str):
@@ -174,7 +173,7 @@ def refuse_missing_labels(labels: pd.Series, name: str, index: pd.Index) -> None
         )
 
 
-def describe_cells(bad: Array, name: str, columns: Any, index: pd.Index) -> str:
+def describe_cells(bad: Array, name: str, columns: list[str] | None, index: pd.Index) -> str:
     """Name the array, its first column at fault and the rows of that column."""
     bad = bad.reshape(len(bad), -1)
     column = int(np.argmax(bad.any(axis=0)))
@@ -185,7 +184,9 @@ def describe_cells(bad: Array, name: str, columns: Any, index: pd.Index) -> str:
     return f"{name}, in rows {listing(index[bad[:, column]])}"
 
 
-def incomplete_rows(values: Array, name: str, columns: Any, index: pd.Index) -> Array | None:
+def incomplete_rows(
+    values: Array, name: str, columns: list[str] | None, index: pd.Index
+) -> Array | None:
     """A mask of the cells that are missing, if any are. Infinities are refused."""
     if values.dtype.kind != "f":
         missing = np.asarray(pd.isna(values))

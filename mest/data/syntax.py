@@ -1,14 +1,13 @@
 """Habits from R and other formula languages that patsy would misread or not explain."""
 
-from __future__ import annotations
-
 import ast
 import re
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterator, Mapping
 
 import numpy as np
+import pandas as pd
 
+from mest._typing import Raw
 from mest.data.columns import column_advice
 from mest.exceptions import DataError, did_you_mean, warn
 
@@ -108,7 +107,7 @@ def check_syntax(formula: str) -> None:
         )
 
 
-def not_an_expression(code: str, columns: Any) -> DataError:
+def not_an_expression(code: str, columns: pd.Index) -> DataError:
     if re.fullmatch(r"\.\s*(\^.*)?", code):
         names = [c if c.isidentifier() else f"Q({c!r})" for c in map(str, list(columns)[:6])]
         return DataError(
@@ -124,7 +123,9 @@ def not_an_expression(code: str, columns: Any) -> DataError:
     return DataError(f"{code!r} in the formula is not an expression. {advice}")
 
 
-def unknown_name(name: str, code: str, kind: str, known: Any) -> DataError:
+def unknown_name(
+    name: str, code: str, kind: str, known: pd.Index | Mapping[str, object]
+) -> DataError:
     """The error for a name in the expression `code` that is no known column or function."""
     advice = column_advice(name, known) if kind == "column" else did_you_mean(name, known)
     # R's names hold dots, which Python reads as attributes.
@@ -151,7 +152,7 @@ def doubt_about_brackets(code: str) -> str | None:
     return None
 
 
-def doubt_about_bits(symbol: str, operands: tuple[Any, ...], code: str) -> str | None:
+def doubt_about_bits(symbol: str, operands: tuple[Raw, ...], code: str) -> str | None:
     """A warning if a logical operator meets integers, on whose bits it works."""
     arrays = [np.asarray(operand) for operand in operands]
     whole = [array for array in arrays if array.dtype.kind in "iu"]

@@ -1,13 +1,11 @@
 """Whole tables that are handed to a user's function."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from mest._typing import Array, Raw
 from mest.data.columns import as_floats, as_frame, holds_numbers, may_index, plain_column, to_pandas
 from mest.data.rows import Rows, common_index
 from mest.exceptions import DataError
@@ -29,7 +27,7 @@ def clean_frame(frame: pd.DataFrame) -> pd.DataFrame:
     return cleaned
 
 
-def _clean_array(values: Any, name: str) -> Any:
+def _clean_array(values: Raw, name: str) -> Array | pd.Series | pd.DataFrame:
     if isinstance(values, pd.Series):
         return _for_arithmetic(values).copy()
     if isinstance(values, pd.DataFrame):
@@ -45,7 +43,7 @@ def _clean_array(values: Any, name: str) -> Any:
     return array
 
 
-def clean_table(data: Any) -> tuple[Any, Rows]:
+def clean_table(data: Raw) -> tuple[Raw, Rows]:
     """A private copy of a table, a dict of columns or an array, and its rows."""
     data = to_pandas(data)
     if isinstance(data, Mapping):

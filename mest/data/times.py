@@ -1,14 +1,11 @@
 """Put rows in time order, whatever the type of their labels."""
 
-from __future__ import annotations
-
 import datetime
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from mest._typing import Array
+from mest._typing import Array, Raw
 from mest.data.columns import factorize
 from mest.data.dates import read_times
 from mest.exceptions import DataError, listing, warn
@@ -46,7 +43,7 @@ def time_order(labels: pd.Series, what: str) -> tuple[Array, pd.Index]:
     return np.append(ranks, -1)[codes], distinct[first]
 
 
-def order_against_alphabet(labels: list[Any]) -> list[Any] | None:
+def order_against_alphabet(labels: list[Raw]) -> list[Raw] | None:
     """The labels in time order, if they are sorted as text and that is another order."""
     if not all(isinstance(label, str) for label in labels) or labels != sorted(labels):
         return None
@@ -96,7 +93,7 @@ def elapsed(times: pd.Index, what: str) -> Array:
     Dates count the longest step that divides their gaps, in months if they are whole months
     apart. Labels with only an order count places.
     """
-    values: Any = times.tolist()
+    values = times.tolist()
     if isinstance(values[0], str):
         readings = read_times(list(map(str, values)))
         if len(readings) > 1 and not readings[0].equals(readings[1]):

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -11,22 +12,20 @@ import pandas as pd
 from mest._typing import Array
 from mest.exceptions import DataError, listing
 
+if TYPE_CHECKING:
+    from scipy.sparse import csc_matrix
 
+
+@dataclass(frozen=True, eq=False)
 class Units:
     """Maps rows to units. Without `codes` each row is a unit, which `counts` may repeat."""
 
-    def __init__(
-        self, labels: pd.Index, codes: Array | None = None, counts: Array | None = None
-    ) -> None:
-        self.labels = labels
-        self.codes = codes
-        self.counts = counts
+    labels: pd.Index
+    codes: Array | None = None
+    counts: Array | None = None
 
     def __len__(self) -> int:
         return len(self.labels)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {"labels": self.labels, "codes": self.codes, "counts": self.counts}
 
     @property
     def count(self) -> int:
@@ -34,7 +33,7 @@ class Units:
         return len(self) if self.counts is None else int(self.counts.sum())
 
     @cached_property
-    def _indicator(self) -> Any:
+    def _indicator(self) -> csc_matrix:
         assert self.codes is not None
         return indicator(self.codes, len(self))
 
@@ -42,13 +41,15 @@ class Units:
         """Add up the rows of each unit."""
         return rows if self.codes is None else self._indicator @ rows
 
-    def collapse(self, values: Array, name: str, advice: str = "") -> Array:
-        """One value for each unit, from values that must be constant within units."""
+    def collapse(self, values: Array, name: str, advice: str = "", rtol: float = 0.0) -> Array:
+        """One value for each unit, from values that must be constant within units, up to `rtol`."""
         if self.codes is None:
             return values
         collapsed = np.empty(len(self), dtype=values.dtype)
         collapsed[self.codes] = values
-        varying = np.unique(self.codes[collapsed[self.codes] != values])
+        own = collapsed[self.codes]
+        agree = np.isclose(own, values, rtol, 0, equal_nan=True) if rtol else own == values
+        varying = np.unique(self.codes[~agree])
         if len(varying):
             raise DataError(
                 f"{name} varies within the units {listing(self.labels[varying])}.{advice}"
@@ -56,7 +57,7 @@ class Units:
         return collapsed
 
 
-def indicator(codes: Array, count: int) -> Any:
+def indicator(codes: Array, count: int) -> csc_matrix:
     """The sparse (count, n) matrix that sums rows by their code."""
     from scipy.sparse import csc_matrix
 

@@ -1,14 +1,13 @@
 """Name the line of a user's code at which a trace was lost, and a spelling that would keep it."""
 
-from __future__ import annotations
-
+import inspect
 import itertools
 import linecache
 import os
 import re
 import sys
-from collections.abc import Iterable, Iterator
-from types import FrameType, TracebackType
+import traceback
+from types import FrameType
 from typing import NamedTuple
 
 _LIBRARIES = {"mest", "numpy", "scipy", "pandas", "statsmodels", "patsy", "formulaic"}
@@ -57,9 +56,8 @@ def _module(frame: FrameType) -> str:
     return str(frame.f_globals.get("__name__", ""))
 
 
-def _users_place(frames: Iterable[tuple[FrameType, int]]) -> Place | None:
+def _users_place(stack: list[tuple[FrameType, int]]) -> Place | None:
     """The innermost of the user's own frames, from (frame, instruction) pairs, outermost first."""
-    stack = list(frames)
     outside = [
         i
         for i, (frame, _) in enumerate(stack)
@@ -83,22 +81,17 @@ def _users_place(frames: Iterable[tuple[FrameType, int]]) -> Place | None:
 
 def place_of_call(outermost: FrameType | None) -> Place | None:
     """Where the user's code is now, among the calls made from the frame `outermost`."""
-
-    def outwards(frame: FrameType | None) -> Iterator[tuple[FrameType, int]]:
-        while frame is not None and frame is not outermost:
-            yield frame, frame.f_lasti
-            frame = frame.f_back
-
-    return _users_place(reversed(list(outwards(sys._getframe()))))
+    outwards = (frame for frame, _ in traceback.walk_stack(inspect.currentframe()))
+    inside = itertools.takewhile(lambda frame: frame is not outermost, outwards)
+    return _users_place([(frame, frame.f_lasti) for frame in inside][::-1])
 
 
 def place_of_error(error: BaseException) -> Place | None:
-    def inwards(entry: TracebackType | None) -> Iterator[tuple[FrameType, int]]:
-        while entry is not None:
-            yield entry.tb_frame, entry.tb_lasti
-            entry = entry.tb_next
-
-    return _users_place(inwards(error.__traceback__))
+    stack, entry = [], error.__traceback__
+    while entry is not None:
+        stack.append((entry.tb_frame, entry.tb_lasti))
+        entry = entry.tb_next
+    return _users_place(stack)
 
 
 def blame(cause: str, place: Place | None, spelling: str | None = None) -> str:

@@ -1,7 +1,5 @@
 """Find where the rows of a function stop being smooth along a line, and say in what way."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Literal, NamedTuple
 

@@ -1,31 +1,29 @@
 """Run a function under trace and read Jacobians off the result."""
 
-from __future__ import annotations
-
+import inspect
 import math
 import operator
-import sys
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 import mest.derivatives.functions  # noqa: F401  (registers the traced NumPy functions)
 from mest._products import pieces
-from mest._typing import Array
+from mest._typing import Array, Raw
 from mest.derivatives import reshaping
 from mest.derivatives.blame import blame, place_of_error
 from mest.derivatives.record import Trace
 from mest.derivatives.terms import Source, Term, Untraceable, as_slice, box_slices, check_dense_size
-from mest.derivatives.traced import Traced, lift, start_trace, value_of
+from mest.derivatives.traced import Parameters, Traceable, Traced, lift, value_of
 
 _SIZE = operator.attrgetter("size")
 
 
-def trace(func: Callable[[Any], Any], params: Array, with_doubts: bool = False) -> Traced:
+def trace(func: Callable[[Raw], Raw], params: Array, with_doubts: bool = False) -> Traced:
     """Evaluate `func` with its derivative, or raise `Untraceable` with the reason."""
-    record = Trace(len(params), sys._getframe(), with_doubts)
-    stand_in = start_trace(params, record)
+    k = len(params)
+    record = Trace(k, inspect.currentframe(), 4 * k, {} if with_doubts else None)
+    stand_in = Parameters(params, np.arange(k), record, {})
     try:
         result = lift(func(stand_in))
         if not isinstance(result, Traced):
@@ -54,7 +52,7 @@ def row_jacobians(x: Traced, rows: Array) -> Array:
     return _write_out(terms, (len(rows), *x.shape[1:]), x.trace.k)
 
 
-def stack_rows(vectors: list[Any], positions: Array, n: int, scales: Array) -> Any:
+def stack_rows(vectors: Sequence[Traceable], positions: Array, n: int, scales: Array) -> Traceable:
     """Many short vectors, scaled, as the given rows of an (n, q) array of zeros."""
     value = np.zeros((n, vectors[0].size))
     value[positions] = np.array([value_of(vector) for vector in vectors]) * scales[:, None]
@@ -103,9 +101,9 @@ def _add_products(jacobian: Array, source: Source, terms: list[Term]) -> None:
     widths = [
         1 if all(f.shape[1] == 1 for f in t.factors) else b - a for t, (a, b) in zip(terms, spans)
     ]
-    products: Any = 0.0
-    for rows in pieces(len(basis), sum(widths), basis.shape[1]):
-        products = products + _piece_product(terms, rows, basis[rows])
+    products = np.zeros((sum(widths), basis.shape[1]))
+    for rows in pieces(len(basis), *products.shape):
+        products += _piece_product(terms, rows, basis[rows])
     offset, columns = 0, as_slice(source.columns)
     for (first, last), width in zip(spans, widths):
         jacobian[first:last, columns] += products[offset : offset + width]
@@ -127,10 +125,10 @@ def _piece_product(terms: list[Term], rows: slice, basis: Array) -> Array:
 
 
 def _plain_product(scale: float, factors: list[Array]) -> Array:
-    result: Any = scale if factors else np.array([[scale]])
-    for factor in sorted(factors, key=_SIZE):
-        result = result * factor
-    return result
+    if not factors:
+        return np.array([[scale]])
+    smallest, *others = sorted(factors, key=_SIZE)
+    return math.prod(others, start=scale * smallest)
 
 
 def _coefficients(blocks: list[Array], basis: Array) -> Array:

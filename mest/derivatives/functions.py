@@ -1,30 +1,32 @@
 """Traced versions of the NumPy functions that are not elementwise."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from functools import partial
+from typing import Literal, TypeAlias, TypeVar
 
 import numpy as np
+from numpy.typing import DTypeLike
 
-from mest._typing import Array
+from mest._typing import Array, Raw, Shape
 from mest.derivatives import reshaping
 from mest.derivatives.terms import Term, check_dense_size, merge
 from mest.derivatives.traced import (
     FUNCTIONS,
+    Operand,
     Parameters,
+    Traceable,
     Traced,
     combine,
     lift,
-    linear_map,
     value_of,
 )
 
-Function = TypeVar("Function", bound=Callable[..., Any])
+Axes: TypeAlias = int | tuple[int, ...] | None
+Function = TypeVar("Function", bound=Callable[..., object])
 
 
-def _implements(*keys: Any) -> Callable[[Function], Function]:
+def _implements(*keys: object) -> Callable[[Function], Function]:
     def register(func: Function) -> Function:
         FUNCTIONS.update(dict.fromkeys(keys, func))
         return func
@@ -32,20 +34,20 @@ def _implements(*keys: Any) -> Callable[[Function], Function]:
     return register
 
 
-def _first_traced(items: Sequence[Any]) -> Traced:
+def _first_traced(items: Sequence[object]) -> Traced:
     return next(item for item in items if isinstance(item, Traced))
 
 
-def _operand(x: Any) -> Any:
+def _operand(x: Operand) -> Traceable:
     x = lift(x)
     return x if isinstance(x, Traced) else value_of(x)
 
 
-def _axes(axis: Any, ndim: int) -> list[int]:
+def _axes(axis: Axes, ndim: int) -> list[int]:
     return sorted(int(a) % ndim for a in np.atleast_1d(range(ndim) if axis is None else axis))
 
 
-def _multilinear(func: Callable[..., Any], *args: Any, **kwargs: Any) -> Traced:
+def _multilinear(func: Raw, /, *args: Raw, **kwargs: Raw) -> Traced:
     """The general, dense rule for a function that is linear in each traced argument."""
     values = [a.value if isinstance(a, Traced) else a for a in args]
     result = np.asarray(func(*values, **kwargs))
@@ -62,32 +64,28 @@ def _multilinear(func: Callable[..., Any], *args: Any, **kwargs: Any) -> Traced:
     return _first_traced(args).like(result, terms)
 
 
-def _on_values(func: Callable[..., Any], is_step: bool) -> Callable[..., Any]:
-    def call(*args: Any, **kwargs: Any) -> Any:
-        record = _first_traced(args).trace
-        record.has_steps |= is_step
-        if func in (np.round, np.searchsorted, np.digitize):
-            record.doubt("rounding")
-        return func(*(a.value if isinstance(a, Traced) else a for a in args), **kwargs)
-
-    return call
+def _on_values(func: Raw, /, *args: Raw, **kwargs: Raw) -> Raw:
+    record = _first_traced(args).trace
+    record.has_steps |= func in _STEPS
+    if func in _ROUNDING:
+        record.doubt("rounding")
+    return func(*(a.value if isinstance(a, Traced) else a for a in args), **kwargs)
 
 
-_func: Any
-for _func in (
+_MULTILINEAR = (
     *(np.diag, np.diagonal, np.trace, np.tril, np.triu, np.roll, np.flip, np.delete),
     *(np.tile, np.einsum, np.tensordot, np.kron, np.inner, np.convolve),
-):
-    FUNCTIONS[_func] = lambda *args, _func=_func, **kwargs: _multilinear(_func, *args, **kwargs)
-for _func in (np.shape, np.ndim, np.size, np.ones_like):
-    FUNCTIONS[_func] = _on_values(_func, is_step=False)
-for _func in (np.round, np.argsort, np.argmax, np.argmin, np.searchsorted, np.digitize):
-    FUNCTIONS[_func] = _on_values(_func, is_step=True)
+)
+_OF_SHAPE = (np.shape, np.ndim, np.size, np.ones_like)
+_ROUNDING = (np.round, np.searchsorted, np.digitize)
+_STEPS = (*_ROUNDING, np.argsort, np.argmax, np.argmin)
+FUNCTIONS.update({func: partial(_multilinear, func) for func in _MULTILINEAR})
+FUNCTIONS.update({func: partial(_on_values, func) for func in (*_OF_SHAPE, *_STEPS)})
 FUNCTIONS[np.copy] = Traced.copy
 
 
 @_implements(np.bincount)
-def _bincount(x: Any, weights: Any = None, minlength: int = 0) -> Traced:
+def _bincount(x: Operand, weights: Operand | None = None, minlength: int = 0) -> Traced:
     return _multilinear(np.bincount, x, weights, minlength=minlength)
 
 
@@ -97,18 +95,18 @@ def _diff(x: Traced, n: int = 1, axis: int = -1) -> Traced:
 
 
 @_implements(np.zeros_like, np.empty_like)
-def _zeros_like(x: Traced, dtype: Any = None, shape: Any = None) -> Any:
+def _zeros_like(x: Traced, dtype: DTypeLike | None = None, shape: Shape | None = None) -> Traceable:
     zeros = np.zeros_like(x.value, dtype=dtype, shape=shape)
     return x.like(zeros, []) if zeros.dtype == np.float64 else zeros
 
 
 @_implements(np.full_like)
-def _full_like(x: Traced, fill_value: Any) -> Any:
+def _full_like(x: Traced, fill_value: Raw) -> Traceable:
     return np.zeros(x.shape) + fill_value
 
 
 @_implements("getitem")
-def _getitem(x: Traced, index: Any) -> Traced:
+def _getitem(x: Traced, index: Raw) -> Traced:
     parts = index if isinstance(index, tuple) else (index,)
     result = x.value[index]
     advanced = [p for p in parts if not (p is None or p is ... or isinstance(p, slice))]
@@ -141,12 +139,12 @@ def _getitem(x: Traced, index: Any) -> Traced:
     return x.like(result, terms)
 
 
-def _is_integer(part: Any) -> bool:
+def _is_integer(part: object) -> bool:
     return isinstance(part, int | np.integer) and not isinstance(part, bool)
 
 
 @_implements("setitem")
-def _setitem(x: Traced, index: Any, item: Any) -> Traced:
+def _setitem(x: Traced, index: Raw, item: Operand) -> Traced:
     item = lift(item)
     value = x.value.copy()
     value[index] = value_of(item)
@@ -165,20 +163,20 @@ def _setitem(x: Traced, index: Any, item: Any) -> Traced:
 
 
 @_implements(np.take)
-def _take(x: Traced, indices: Any, axis: int | None = None) -> Traced:
+def _take(x: Traced, indices: Raw, axis: int | None = None) -> Traced:
     if axis is None:
         x, axis = _ravel(x), 0
     return x[(slice(None),) * (axis % x.ndim) + (indices,)]
 
 
 @_implements(np.repeat)
-def _repeat(x: Traced, repeats: Any, axis: int | None = None) -> Traced:
+def _repeat(x: Traced, repeats: Raw, axis: int | None = None) -> Traced:
     length = x.size if axis is None else x.shape[axis]
     return _take(x, np.repeat(np.arange(length), repeats), axis)
 
 
 @_implements(np.split)
-def _split(x: Traced, sections: Any, axis: int = 0) -> list[Traced]:
+def _split(x: Traced, sections: Raw, axis: int = 0) -> list[Traced]:
     runs = np.split(np.arange(x.shape[axis]), sections)
     before = (slice(None),) * (axis % x.ndim)
     cuts = [slice(run[0], run[-1] + 1) if len(run) else slice(0, 0) for run in runs]
@@ -186,7 +184,7 @@ def _split(x: Traced, sections: Any, axis: int = 0) -> list[Traced]:
 
 
 @_implements(np.transpose)
-def _transpose(x: Traced, axes: Any = None) -> Traced:
+def _transpose(x: Traced, axes: Sequence[int] | None = None) -> Traced:
     order = tuple(reversed(range(x.ndim))) if axes is None else tuple(a % x.ndim for a in axes)
     return x.like(x.value.transpose(order), reshaping.permute(x.terms, order))
 
@@ -199,7 +197,7 @@ def _swapaxes(x: Traced, axis1: int, axis2: int) -> Traced:
 
 
 @_implements(np.reshape)
-def _reshape(x: Traced, shape: Any, order: Any = "C") -> Traced:
+def _reshape(x: Traced, shape: int | Shape, order: Literal["C", "F"] = "C") -> Traced:
     result = x.value.reshape(shape, order=order)
     if [n for n in result.shape if n != 1] != [n for n in x.shape if n != 1]:
         return _multilinear(lambda a: a.reshape(shape, order=order), x)
@@ -214,21 +212,21 @@ def _reshape(x: Traced, shape: Any, order: Any = "C") -> Traced:
 
 
 @_implements(np.ravel)
-def _ravel(x: Traced, order: Any = "C") -> Traced:
+def _ravel(x: Traced, order: Literal["C", "F"] = "C") -> Traced:
     return _reshape(x, -1, order)
 
 
 @_implements(np.squeeze)
-def _squeeze(x: Traced, axis: Any = None) -> Traced:
+def _squeeze(x: Traced, axis: Axes = None) -> Traced:
     return _reshape(x, x.value.squeeze(axis).shape)
 
 
 @_implements(np.expand_dims)
-def _expand_dims(x: Traced, axis: Any) -> Traced:
+def _expand_dims(x: Traced, axis: int | Shape) -> Traced:
     return _reshape(x, np.expand_dims(x.value, axis).shape)
 
 
-def _at_least(x: Any, ndim: int) -> Any:
+def _at_least(x: Operand, ndim: int) -> Traceable:
     x = _operand(x)
     return x if x.ndim >= ndim else x[(None,) * (ndim - x.ndim)]
 
@@ -238,18 +236,18 @@ FUNCTIONS[np.atleast_2d] = lambda x: _at_least(x, 2)
 
 
 @_implements(np.broadcast_to)
-def _broadcast_to(x: Traced, shape: Any) -> Traced:
+def _broadcast_to(x: Traced, shape: int | Shape) -> Traceable:
     return combine(np.broadcast_to(x.value, shape), (x, 1.0))
 
 
 @_implements(np.broadcast_arrays)
-def _broadcast_arrays(*arrays: Any) -> list[Any]:
+def _broadcast_arrays(*arrays: Traceable) -> list[Traceable]:
     shape = np.broadcast_shapes(*map(np.shape, arrays))
     return [np.broadcast_to(a, shape) for a in arrays]
 
 
 @_implements(np.concatenate)
-def _concatenate(arrays: Any, axis: int = 0) -> Traced:
+def _concatenate(arrays: Sequence[Operand], axis: int = 0) -> Traced:
     arrays = [_operand(a) for a in arrays]
     result = np.concatenate([value_of(a) for a in arrays], axis)
     axis %= result.ndim
@@ -258,36 +256,36 @@ def _concatenate(arrays: Any, axis: int = 0) -> Traced:
 
 
 @_implements(np.stack)
-def _stack(arrays: Any, axis: int = 0) -> Traced:
+def _stack(arrays: Sequence[Operand], axis: int = 0) -> Traced:
     return _concatenate([np.expand_dims(_operand(a), axis) for a in arrays], axis)
 
 
 @_implements(np.column_stack)
-def _column_stack(arrays: Any) -> Traced:
+def _column_stack(arrays: Sequence[Operand]) -> Traced:
     arrays = [_at_least(a, 1) for a in arrays]
     return _concatenate([a[:, None] if a.ndim == 1 else a for a in arrays], 1)
 
 
 @_implements(np.vstack)
-def _vstack(arrays: Any) -> Traced:
+def _vstack(arrays: Sequence[Operand]) -> Traced:
     return _concatenate([_at_least(a, 2) for a in arrays], 0)
 
 
 @_implements(np.hstack)
-def _hstack(arrays: Any) -> Traced:
+def _hstack(arrays: Sequence[Operand]) -> Traced:
     arrays = [_at_least(a, 1) for a in arrays]
     return _concatenate(arrays, 0 if arrays[0].ndim == 1 else 1)
 
 
 @_implements(np.append)
-def _append(array: Any, values: Any, axis: int | None = None) -> Traced:
+def _append(array: Operand, values: Operand, axis: int | None = None) -> Traced:
     if axis is None:
         return _concatenate([np.ravel(_operand(array)), np.ravel(_operand(values))])
     return _concatenate([array, values], axis)
 
 
 @_implements(np.where)
-def _where(condition: Any, x: Any, y: Any) -> Any:
+def _where(condition: Operand, x: Operand, y: Operand) -> Traceable:
     if isinstance(condition, Traced):
         condition = condition != 0
     chosen, x, y = np.asarray(condition, dtype=bool), _operand(x), _operand(y)
@@ -295,14 +293,14 @@ def _where(condition: Any, x: Any, y: Any) -> Any:
 
 
 @_implements(np.clip)
-def _clip(x: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max: Any = None) -> Any:
+def _clip(x: Raw, a_min: Raw = None, a_max: Raw = None, *, min: Raw = None, max: Raw = None) -> Raw:
     low, high = min if a_min is None else a_min, max if a_max is None else a_max
     x = x if low is None else np.maximum(x, low)
     return x if high is None else np.minimum(x, high)
 
 
 @_implements(np.sum)
-def _sum(x: Traced, axis: Any = None, *, keepdims: bool = False) -> Traced:
+def _sum(x: Traced, axis: Axes = None, *, keepdims: bool = False) -> Traced:
     terms, shape = x.terms, list(x.shape)
     for a in reversed(_axes(axis, x.ndim)):
         terms, shape[a] = reshaping.total(terms, tuple(shape), a), 1
@@ -312,17 +310,17 @@ def _sum(x: Traced, axis: Any = None, *, keepdims: bool = False) -> Traced:
     return x.like(x.value.sum(axis, keepdims=keepdims), terms)
 
 
-def _count(x: Traced, axis: Any) -> int:
+def _count(x: Traced, axis: Axes) -> int:
     return math.prod(x.shape[a] for a in _axes(axis, x.ndim))
 
 
 @_implements(np.mean)
-def _mean(x: Traced, axis: Any = None, *, keepdims: bool = False) -> Traced:
+def _mean(x: Traced, axis: Axes = None, *, keepdims: bool = False) -> Traced:
     return _sum(x, axis, keepdims=keepdims) / _count(x, axis)
 
 
 @_implements(np.average)
-def _average(x: Any, axis: Any = None, weights: Any = None) -> Traced:
+def _average(x: Raw, axis: Raw = None, weights: Raw = None) -> Traced:
     if weights is None:
         return _mean(x, axis)
     x, weights = _operand(x), _operand(weights)
@@ -332,7 +330,7 @@ def _average(x: Any, axis: Any = None, weights: Any = None) -> Traced:
 
 
 @_implements(np.var)
-def _var(x: Traced, axis: Any = None, *, ddof: int = 0, keepdims: bool = False) -> Traced:
+def _var(x: Traced, axis: Axes = None, *, ddof: int = 0, keepdims: bool = False) -> Traced:
     centred = x - x.value.mean(axis, keepdims=True)
     return _sum(centred**2, axis, keepdims=keepdims) / (_count(x, axis) - ddof)
 
@@ -350,30 +348,26 @@ def _prod(x: Traced, axis: int | None = None, *, keepdims: bool = False) -> Trac
     return x.like(x.value.prod(axis, keepdims=keepdims), terms)
 
 
-def _extremum(func: Callable[..., Any]) -> Callable[..., Traced]:
-    def call(x: Traced, axis: Any = None, *, keepdims: bool = False) -> Traced:
-        hit = x.value == func(x.value, axis, keepdims=True)
-        shared = combine(x.value, (x, hit / hit.sum(axis, keepdims=True)))
-        terms = _sum(shared, axis, keepdims=keepdims).terms
-        return x.like(func(x.value, axis, keepdims=keepdims), terms)
-
-    return call
+def _extremum(func: Raw, x: Traced, axis: Axes = None, *, keepdims: bool = False) -> Traced:
+    hit = x.value == func(x.value, axis, keepdims=True)
+    shared = x.like(x.value, merge(x.scaled_terms(hit / hit.sum(axis, keepdims=True), x.ndim)))
+    terms = _sum(shared, axis, keepdims=keepdims).terms
+    return x.like(func(x.value, axis, keepdims=keepdims), terms)
 
 
-for _func in (np.max, np.amax, np.min, np.amin):
-    FUNCTIONS[_func] = _extremum(_func)
+FUNCTIONS.update({func: partial(_extremum, func) for func in (np.max, np.amax, np.min, np.amin)})
 
 
 @_implements(np.cumsum)
 def _cumsum(x: Traced, axis: int | None = None) -> Traced:
     if axis is None:
         x, axis = _ravel(x), 0
-    running = linear_map(lambda rows: np.cumsum(rows, axis=0), _swapaxes(x, 0, axis))
-    return _swapaxes(running, 0, axis)
+    running = reshaping.map_linearly(x.terms, x.shape, axis % x.ndim, partial(np.cumsum, axis=0))
+    return x.like(np.cumsum(x.value, axis), running)
 
 
 @_implements(np.outer)
-def _outer(a: Any, b: Any) -> Any:
+def _outer(a: Operand, b: Operand) -> Traceable:
     return np.ravel(_operand(a))[:, None] * np.ravel(_operand(b))
 
 
@@ -403,7 +397,7 @@ def _left_product_terms(matrix: Array, x: Traced) -> list[Term]:
 
 
 @_implements(np.matmul)
-def _matmul(a: Any, b: Any) -> Traced:
+def _matmul(a: Operand, b: Operand) -> Traced:
     if type(b) is Parameters and type(a) is np.ndarray and a.ndim == 2 and a.dtype == float:
         return b.like(a @ b.value, [Term.of(a, b.columns)])  # the general path, without the detours
     a, b = _operand(a), _operand(b)
@@ -423,7 +417,7 @@ def _matmul(a: Any, b: Any) -> Traced:
 
 
 @_implements(np.dot)
-def _dot(a: Any, b: Any) -> Traced:
+def _dot(a: Operand, b: Operand) -> Traceable:
     a, b = _operand(a), _operand(b)
     if a.ndim == 0 or b.ndim == 0:
         return a * b
@@ -431,12 +425,12 @@ def _dot(a: Any, b: Any) -> Traced:
 
 
 @_implements(np.linalg.solve)
-def _solve(a: Any, b: Any) -> Traced:
+def _solve(a: Operand, b: Operand) -> Traced:
     a, b = _operand(a), _operand(b)
     solution = np.linalg.solve(value_of(a), value_of(b))
     if isinstance(a, Traced):
         a.trace.note_poles(float(np.sum(np.linalg.slogdet(a.value)[0] < 0)))
-    change = np.linalg.inv(value_of(a)) @ (b - a @ solution)
+    change = _matmul(np.linalg.inv(value_of(a)), b - a @ solution)
     return change.like(solution, change.terms)
 
 
@@ -446,5 +440,5 @@ def _inv(a: Traced) -> Traced:
 
 
 @_implements(np.linalg.norm)
-def _norm(x: Traced, *, axis: Any = None, keepdims: bool = False) -> Any:
+def _norm(x: Traced, *, axis: Axes = None, keepdims: bool = False) -> Traceable:
     return np.sqrt(_sum(x * x, axis, keepdims=keepdims))

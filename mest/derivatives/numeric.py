@@ -1,10 +1,8 @@
 """Finite differences whose steps are set by the function, not by the units of the parameters."""
 
-from __future__ import annotations
-
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -251,7 +249,9 @@ def _condition(slopes: Array, magnitude: Array) -> float:
     return singular[0] / max(singular[-1], 1e-20 * singular[0])
 
 
-def along_directions(func: Function, params: Array, directions: Array, lean: Any = 0.0) -> Array:
+def along_directions(
+    func: Function, params: Array, directions: Array, lean: Array | float = 0.0
+) -> Array:
     """Differences of an array function over given steps, as a derivative (*shape, k).
 
     They are central, unless `lean` moves each forward by that share of its step.
@@ -283,7 +283,7 @@ def disagreement(
         # Far from a root the sums are too large to say what a short step is.
         direction = np.where(extent > 0, np.minimum(direction, 1e3 * extent), direction)
     direction *= irregular(len(params))
-    wrong: Any = True
+    wrong: Array | np.bool_ = np.True_
     for length in lengths:
         central = length != _FINE[0]
         high = params + length * direction
@@ -292,7 +292,7 @@ def disagreement(
         wrong = wrong & ~(np.abs(error) <= slopes.dot(tolerance * step) + 1e3 * _EPS * magnitude)
         if not wrong.any():
             break
-    return wrong
+    return np.asarray(wrong)
 
 
 @functools.lru_cache(maxsize=32)

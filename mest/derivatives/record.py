@@ -1,9 +1,8 @@
 """What a traced evaluation meets on its way: steps, poles, and reasons to stop or to doubt it."""
 
-from __future__ import annotations
-
+from dataclasses import dataclass
 from types import FrameType
-from typing import Any, NoReturn
+from typing import NoReturn, SupportsFloat
 
 import pandas as pd
 
@@ -20,35 +19,33 @@ _DOUBTS = {
 }
 
 
+@dataclass(slots=True, eq=False)
 class Trace:
     """One evaluation's record.
 
     Attributes:
+        k: The number of parameters.
+        spare_columns: How many more columns of rows may be written out to merge terms.
         poles_passed: A count that changes when a denominator changes sign. None if nothing that
             was met has a pole.
         doubts: If they are asked for, the first place of each kind in `_DOUBTS`.
     """
 
-    __slots__ = (
-        *("_index", "caller", "doubts", "has_steps", "k", "poles_passed", "spare_columns"),
-        "stopped_by",
-    )
-
-    def __init__(self, k: int, caller: FrameType | None, with_doubts: bool) -> None:
-        self.k, self.caller = k, caller
-        self.has_steps = False
-        self.poles_passed: float | None = None
-        self.stopped_by: str | None = None
-        self.spare_columns = 4 * k
-        self.doubts: dict[str, str] | None = {} if with_doubts else None
-        self._index: pd.Index | None = None
+    k: int
+    caller: FrameType | None
+    spare_columns: int
+    doubts: dict[str, str] | None
+    has_steps: bool = False
+    poles_passed: float | None = None
+    stopped_by: str | None = None
+    _index: pd.Index | None = None
 
     def stop(self, operation: str) -> NoReturn:
         # Recorded as well as raised, because the code in between may catch the exception.
         self.stopped_by = self.stopped_by or blame(operation, place_of_call(self.caller))
         raise Untraceable(self.stopped_by)
 
-    def note_poles(self, count: float | None) -> None:
+    def note_poles(self, count: SupportsFloat | None) -> None:
         if count is not None:
             self.poles_passed = (self.poles_passed or 0.0) + float(count)
 
@@ -58,7 +55,7 @@ class Trace:
             if (place := place_of_call(self.caller)) is not None:
                 self.doubts[kind] = blame(cause, place, spelling)
 
-    def doubt_labels(self, operands: tuple[Any, ...]) -> None:
+    def doubt_labels(self, operands: tuple[object, ...]) -> None:
         for operand in operands:
             if isinstance(operand, pd.Series | pd.DataFrame):
                 self._index = operand.index if self._index is None else self._index

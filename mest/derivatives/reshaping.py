@@ -1,9 +1,7 @@
 """What indexing, stacking, transposing and linear maps do to the terms of a derivative."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
-from typing import Any
+from types import EllipsisType
 
 import numpy as np
 
@@ -21,7 +19,7 @@ def insert_axis(terms: list[Term], axis: int) -> list[Term]:
 
 def drop_axis(terms: list[Term], axis: int) -> list[Term]:
     """Remove an axis of length one."""
-    index: Any = (slice(None),) * axis + (0, ...)
+    index: tuple[slice | int | EllipsisType, ...] = (slice(None),) * axis + (0, ...)
     return [
         t.rearranged(("drop", axis), lambda part: part[index], t.box[:axis] + t.box[axis + 1 :])
         for t in terms
@@ -88,18 +86,13 @@ def _stretched(part: Array, axis: int, length: int) -> Array:
     return np.broadcast_to(part, (*part.shape[:axis], length, *part.shape[axis + 1 :]))
 
 
-def _length(term: Term, shape: Shape, axis: int) -> int:
-    first, last = term.box[axis] or (0, shape[axis])
-    return last - first
-
-
 def total(terms: list[Term], shape: Shape, axis: int) -> list[Term]:
     """Sum over an axis, which keeps length one."""
     summed = []
     for term in terms:
-        length, box = _length(term, shape, axis), with_span(term.box, axis, None)
-        coefficient = _stretched(term.coefficient(), axis, length)
-        source = term.source
+        first, last = term.box[axis] or (0, shape[axis])
+        coefficient = _stretched(term.coefficient(), axis, last - first)
+        source, box = term.source, with_span(term.box, axis, None)
         if source.basis.shape[axis] == 1:
             summed.append(Term(1.0, (coefficient.sum(axis, keepdims=True),), source, box))
             continue

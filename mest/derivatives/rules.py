@@ -4,55 +4,51 @@ Each entry has one rule for each argument, a function of the result and the argu
 marks an argument that has no closed-form derivative.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
-from typing import Any
+from typing import SupportsFloat
 
 import numpy as np
 from scipy import special as sp
 
-Rule = Callable[..., Any] | None
+from mest._typing import Array
+
+Rule = Callable[..., Array | float] | None
 
 _ROOT_TWO_PI = np.sqrt(2 * np.pi)
 _TWO_OVER_ROOT_PI = 2 / np.sqrt(np.pi)
 
 
-def normal_density(x: Any) -> Any:
+def normal_density(x: Array | float) -> Array:
     return np.exp(-0.5 * x * x) / _ROOT_TWO_PI
 
 
-def _power_base(out: Any, x: Any, p: Any) -> Any:
+def _power_base(out: Array, x: Array, p: Array) -> Array:
     if np.ndim(p) == 0 and p == 2:
         return 2 * x
     return np.where(p == 0, 0.0, p * np.float_power(x, p - 1))
 
 
-def _log_ratio(x: Any, y: Any) -> Any:
+def _log_ratio(x: Array, y: Array) -> Array:
     return np.where(x == 0, 0.0, x / y)
 
 
-def _boxcox_power(out: Any, log_x: Any, power: Any) -> Any:
+def _boxcox_power(log_x: Array | float, power: Array) -> Array:
     t = power * log_x
     series = 1 / 2 + t / 3 + t**2 / 8 + t**3 / 30 + t**4 / 144
     return log_x**2 * np.where(np.abs(t) < 1e-2, series, (t * np.exp(t) - np.expm1(t)) / t**2)
 
 
-def _exprel(out: Any, x: Any) -> Any:
-    return _boxcox_power(out, 1.0, x)
-
-
-def _trigamma(x: Any) -> Any:
+def _trigamma(x: Array) -> Array:
     # By reflection below zero, where SciPy takes time in proportion to |x|.
     value = sp.polygamma(1, np.where(x < 0, 1 - x, x))
     return np.where(x < 0, (np.pi / np.sin(np.pi * x)) ** 2 - value, value)
 
 
-def _gamma_density(a: Any, x: Any) -> Any:
+def _gamma_density(a: Array, x: Array) -> Array:
     return np.exp(sp.xlogy(a - 1, x) - x - sp.gammaln(a))
 
 
-def _t_density(df: Any, x: Any) -> Any:
+def _t_density(df: Array, x: Array) -> Array:
     return np.exp(-sp.betaln(df / 2, 0.5) - (df + 1) / 2 * np.log1p(x * x / df)) / np.sqrt(df)
 
 
@@ -60,7 +56,7 @@ _ABS = (lambda out, x: np.sign(x),)
 _POWER = (_power_base, lambda out, x, p: sp.xlogy(out, x))
 _EXTREMUM = (lambda out, x, y: out == x, lambda out, x, y: out != x)
 
-RULES: dict[Any, tuple[Rule, ...]] = {
+RULES: dict[np.ufunc, tuple[Rule, ...]] = {
     np.add: (lambda out, x, y: 1.0, lambda out, x, y: 1.0),
     np.subtract: (lambda out, x, y: 1.0, lambda out, x, y: -1.0),
     np.multiply: (lambda out, x, y: y, lambda out, x, y: x),
@@ -107,7 +103,7 @@ RULES: dict[Any, tuple[Rule, ...]] = {
     sp.log_expit: (lambda out, x: sp.expit(-x),),
     sp.expm1: (lambda out, x: np.exp(x),),
     sp.log1p: (lambda out, x: 1 / (1 + x),),
-    sp.exprel: (_exprel,),
+    sp.exprel: (lambda out, x: _boxcox_power(1.0, x),),
     sp.ndtr: (lambda out, x: normal_density(x),),
     sp.log_ndtr: (lambda out, x: np.exp(-0.5 * x * x - out) / _ROOT_TWO_PI,),
     sp.ndtri: (lambda out, x: 1 / normal_density(out),),
@@ -133,7 +129,7 @@ RULES: dict[Any, tuple[Rule, ...]] = {
     sp.entr: (lambda out, x: -1 - np.log(x),),
     sp.boxcox: (
         lambda out, x, p: np.float_power(x, p - 1),
-        lambda out, x, p: _boxcox_power(out, np.log(x), p),
+        lambda out, x, p: _boxcox_power(np.log(x), p),
     ),
     sp.huber: (
         lambda out, c, r: np.maximum(np.abs(r) - c, 0),
@@ -160,16 +156,16 @@ STEP_FUNCTIONS = ROUNDING | {
 PREDICATES = frozenset({np.isnan, np.isinf, np.isfinite})
 
 
-def _base_if_inverted(x: Any, p: Any) -> Any:
+def _base_if_inverted(x: Array, p: Array) -> SupportsFloat | None:
     return np.sum((x < 0) & (p < 0)) if np.any(p < 0) else None
 
 
-def _gamma_poles(x: Any) -> Any:
+def _gamma_poles(x: Array) -> SupportsFloat:
     return np.ceil(np.maximum(-x, 0)).sum()
 
 
 # The argument in which a function has poles, and a count that changes when it passes one.
-POLES: dict[Any, tuple[int, Callable[..., Any]]] = {
+POLES: dict[np.ufunc, tuple[int, Callable[..., SupportsFloat | None]]] = {
     np.divide: (1, lambda x, y: np.count_nonzero(y < 0)),
     np.reciprocal: (0, lambda x: np.count_nonzero(x < 0)),
     np.power: (0, _base_if_inverted),

@@ -4,8 +4,6 @@ Where `psi` jumps, the bread is the slope of its expectation, which the pointwis
 misses. It is estimated by central differences over a window several standard errors wide.
 """
 
-from __future__ import annotations
-
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass

@@ -10,7 +10,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -27,15 +28,13 @@ class Untraceable(Exception):
     """An operation whose derivative cannot be followed."""
 
 
+@dataclass(slots=True, eq=False)
 class Source:
     """A linear function of some parameters: `basis @ params[columns]`."""
 
-    __slots__ = ("_views", "basis", "columns")
-
-    def __init__(self, basis: Array, columns: Array) -> None:
-        self.basis = basis
-        self.columns = columns
-        self._views: dict[Hashable, Source] = {}
+    basis: Array
+    columns: Array
+    _views: dict[Hashable, Source] = field(default_factory=dict)
 
     def view(self, key: Hashable, func: Callable[[Array], Array]) -> Source:
         """A rearranged source, remembered so that terms which share it can still be merged."""
@@ -63,7 +62,7 @@ def _multiply_out(scale: float, factors: Sequence[Array], ndim: int) -> Array:
     return result
 
 
-def box_slices(box: Box) -> Any:
+def box_slices(box: Box) -> tuple[slice, ...]:
     return tuple(slice(None) if span is None else slice(*span) for span in box)
 
 

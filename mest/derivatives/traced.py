@@ -3,26 +3,27 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from typing import NoReturn, TypeAlias, overload
 
 import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
 
-from mest._typing import Array, Shape
+from mest._typing import Array, Raw, Shape
 from mest.derivatives import reshaping
 from mest.derivatives.record import Trace
 from mest.derivatives.rules import POLES, PREDICATES, ROUNDING, RULES, STEP_FUNCTIONS
 from mest.derivatives.terms import Term, densify, merge
 
 # Filled by `functions.py`: the NumPy functions and methods that are not elementwise.
-FUNCTIONS: dict[Any, Callable[..., Any]] = {}
+FUNCTIONS: dict[object, Callable[..., Raw]] = {}
 
 _FEW_TERMS = 4
 _LARGE = 2**15
 _ALL = slice(None)
 
 
-def value_of(x: Any) -> Array:
+def value_of(x: Operand) -> Array:
     """The numbers in `x`, without any derivative."""
     if isinstance(x, Traced):
         return x.value
@@ -30,7 +31,7 @@ def value_of(x: Any) -> Array:
     return array.astype(float) if array.dtype.hasobject else array
 
 
-def lift(x: Any) -> Any:
+def lift(x: Raw) -> Raw:
     """Turn a list that holds traced entries into one traced array."""
     if isinstance(x, (list, tuple)):
         items = [lift(item) for item in x]
@@ -39,7 +40,11 @@ def lift(x: Any) -> Any:
     return x
 
 
-def combine(value: Any, *partials: tuple[Any, Any]) -> Any:
+@overload
+def combine(value: ArrayLike, *partials: tuple[Array, ArrayLike]) -> Array: ...
+@overload
+def combine(value: ArrayLike, *partials: tuple[Operand, ArrayLike]) -> Traceable: ...
+def combine(value: ArrayLike, *partials: tuple[Operand, ArrayLike]) -> Traceable:
     """An elementwise result from its value and (argument, partial derivative) pairs."""
     value = np.asarray(value)
     trace, terms = None, []
@@ -50,13 +55,13 @@ def combine(value: Any, *partials: tuple[Any, Any]) -> Any:
     return value if trace is None else Traced(value, merge(terms), trace)
 
 
-def note_steps(x: Any) -> None:
+def note_steps(x: Operand) -> None:
     """Say that a function with a hand-written derivative may jump in `x`."""
     if isinstance(x, Traced):
         x.trace.has_steps = True
 
 
-def _apply_ufunc(trace: Trace, ufunc: Any, *inputs: Any) -> Any:
+def _apply_ufunc(trace: Trace, ufunc: np.ufunc, *inputs: Raw) -> Raw:
     if trace.doubts is not None:
         trace.doubt_labels(inputs)
     if ufunc is np.matmul:
@@ -94,25 +99,25 @@ def _apply_ufunc(trace: Trace, ufunc: Any, *inputs: Any) -> Any:
     return combine(result, *partials)
 
 
-def _operator(ufunc: Any, reflected: bool = False) -> Callable[..., Any]:
+def _operator(ufunc: np.ufunc, reflected: bool = False) -> Callable[..., Traced]:
     if reflected:
         return lambda self, other: _apply_ufunc(self.trace, ufunc, other, self)
     return lambda self, *other: _apply_ufunc(self.trace, ufunc, self, *other)
 
 
-def _in_place(ufunc: Any) -> Callable[..., Any]:
-    def call(self: Traced, other: Any) -> Any:
+def _in_place(ufunc: np.ufunc) -> Callable[..., Traced]:
+    def call(self: Traced, other: Operand) -> Traced:
         self.trace.doubt("update")
         return _apply_ufunc(self.trace, ufunc, self, other)
 
     return call
 
 
-def _method(func: Any) -> Callable[..., Any]:
+def _method(func: object) -> Callable[..., Traced]:
     return lambda self, *args, **kwargs: FUNCTIONS[func](self, *args, **kwargs)
 
 
-def _refusal(operation: str) -> Callable[..., Any]:
+def _refusal(operation: str) -> Callable[..., NoReturn]:
     return lambda self, *args, **kwargs: self.trace.stop(operation)
 
 
@@ -123,12 +128,12 @@ class Traced:
     __array_priority__ = 10_000
     __pandas_priority__ = 10_000
 
-    def __init__(self, value: Any, terms: list[Term], trace: Trace) -> None:
+    def __init__(self, value: ArrayLike, terms: list[Term], trace: Trace) -> None:
         self.value: Array = np.asarray(value)
         self.terms = terms
         self.trace = trace
 
-    def like(self, value: Any, terms: list[Term]) -> Traced:
+    def like(self, value: ArrayLike, terms: list[Term]) -> Traced:
         return Traced(value, terms, self.trace)
 
     def dense(self) -> tuple[Array, Array]:
@@ -161,7 +166,9 @@ class Traced:
         gathered = Term.of(*densify([t for t, s in zip(self.terms, scalar) if s], self.shape))
         self.terms[:] = [gathered, *(t for t, s in zip(self.terms, scalar) if not s)]
 
-    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **kwargs: Any) -> Any:
+    def __array_ufunc__(
+        self, ufunc: np.ufunc, method: str, *inputs: Raw, **kwargs: Raw
+    ) -> Traceable:
         # `array += traced` works because Python rebinds the name to what is returned. An alias
         # of `array` would be left behind, which the comparison with a plain evaluation shows.
         if "out" in kwargs and len(inputs) == 2 and kwargs["out"][0] is inputs[0]:
@@ -173,18 +180,18 @@ class Traced:
             return linear_map(lambda rows: np.add.reduceat(rows, inputs[1]), self)
         self.trace.stop(f"{ufunc.__name__} with {' and '.join(kwargs) or method}")
 
-    def __array_function__(self, func: Any, types: Any, args: Any, kwargs: Any) -> Any:
+    def __array_function__(self, func: Raw, types: object, args: Raw, kwargs: Raw) -> Traceable:
         if func not in FUNCTIONS:
             self.trace.stop(f"numpy.{func.__name__}")
         return FUNCTIONS[func](*args, **kwargs)
 
-    def __getitem__(self, index: Any) -> Any:
+    def __getitem__(self, index: Raw) -> Traced:
         if type(index) is tuple and len(index) == 2 and index[1] is None and self.ndim == 1:  # noqa: SIM102
             if type(index[0]) is slice and index[0] == _ALL:  # the commonest index by far
                 return self.like(self.value[:, None], reshaping.insert_axis(self.terms, 1))
         return FUNCTIONS["getitem"](self, index)
 
-    def __setitem__(self, index: Any, item: Any) -> None:
+    def __setitem__(self, index: Raw, item: Operand) -> None:
         self.trace.doubt("update")
         updated = FUNCTIONS["setitem"](self, index, item)
         self.value, self.terms = updated.value, updated.terms
@@ -192,7 +199,7 @@ class Traced:
     def __len__(self) -> int:
         return len(self.value)
 
-    def __iter__(self) -> Iterator[Any]:
+    def __iter__(self) -> Iterator[Traced]:
         return (self[i] for i in range(len(self)))
 
     def __bool__(self) -> bool:
@@ -218,7 +225,7 @@ class Traced:
         return self.value.size
 
     @property
-    def dtype(self) -> Any:
+    def dtype(self) -> np.dtype:
         return self.value.dtype
 
     @property
@@ -230,10 +237,10 @@ class Traced:
         """With `to_numpy`, for code that expects arithmetic on a Series to give a Series."""
         return self
 
-    def to_numpy(self, dtype: Any = float, copy: bool = False) -> Traced:
+    def to_numpy(self, dtype: DTypeLike = float, copy: bool = False) -> Traced:
         return self.astype(dtype)
 
-    def astype(self, dtype: Any, copy: bool = True) -> Traced:
+    def astype(self, dtype: DTypeLike, copy: bool = True) -> Traced:
         if np.dtype(dtype) != np.float64:
             self.trace.stop(f"a conversion to {np.dtype(dtype)}")
         return self.copy()
@@ -241,13 +248,15 @@ class Traced:
     def copy(self) -> Traced:
         return self.like(self.value, self.terms)
 
-    def reshape(self, *shape: Any, order: str = "C") -> Traced:
+    def reshape(self, *shape: int | Sequence[int], order: str = "C") -> Traced:
         return FUNCTIONS[np.reshape](self, shape[0] if len(shape) == 1 else shape, order=order)
 
-    def transpose(self, *axes: Any) -> Traced:
+    def transpose(self, *axes: int | Sequence[int]) -> Traced:
         return FUNCTIONS[np.transpose](self, axes[0] if len(axes) == 1 else axes or None)
 
-    def clip(self, min: Any = None, max: Any = None, lower: Any = None, upper: Any = None) -> Any:
+    def clip(
+        self, min: Raw = None, max: Raw = None, lower: Raw = None, upper: Raw = None
+    ) -> Traced:
         bounds = (lower if min is None else min, upper if max is None else max)
         return FUNCTIONS[np.clip](self, *bounds)
 
@@ -270,11 +279,16 @@ class Traced:
     __abs__ = abs = _operator(np.absolute)
     __lt__, __le__ = _operator(np.less), _operator(np.less_equal)
     __gt__, __ge__ = _operator(np.greater), _operator(np.greater_equal)
-    __eq__, __ne__ = _operator(np.equal), _operator(np.not_equal)
+    __eq__, __ne__ = _operator(np.equal), _operator(np.not_equal)  # type: ignore[assignment]
 
     __array__ = _refusal("a conversion to a plain array")
     __float__ = item = tolist = _refusal("a conversion to float")
     __int__ = _refusal("a conversion to int")
+
+
+Traceable: TypeAlias = Array | Traced
+# What NumPy's functions accept in place of an array.
+Operand: TypeAlias = ArrayLike | Traced
 
 
 class RowScaled(Traced):
@@ -305,7 +319,11 @@ class RowScaled(Traced):
         return self.matrix.shape
 
 
-def linear_map(func: Callable[[Array], Array], x: Any) -> Any:
+@overload
+def linear_map(func: Callable[[Array], Array], x: Array) -> Array: ...
+@overload
+def linear_map(func: Callable[[Array], Array], x: Operand) -> Traceable: ...
+def linear_map(func: Callable[[Array], Array], x: Operand) -> Traceable:
     """Apply `func`, a linear map of the rows of a matrix, to `x` and to its derivative."""
     value = value_of(x)
     result = func(value.reshape(len(value), -1))
@@ -323,26 +341,24 @@ def _identity(k: int) -> Array:
 class Parameters(Traced):
     """A run of the parameters themselves, so that `X @ params[a:b]` can use `X` as its basis."""
 
-    __slots__ = ("_entries", "columns")
+    __slots__ = ("columns", "entries")
 
-    def __init__(self, value: Array, columns: Array, trace: Trace, entries: dict[int, Any]) -> None:
+    def __init__(
+        self, value: Array, columns: Array, trace: Trace, entries: dict[int, Term]
+    ) -> None:
         super().__init__(value, [Term.of(_identity(len(columns)), columns)], trace)
         self.columns = columns
-        self._entries = entries
+        self.entries = entries
 
-    def __getitem__(self, index: Any) -> Any:
+    def __getitem__(self, index: Raw) -> Traced:
         if isinstance(index, slice) and index.step is None:
-            return Parameters(self.value[index], self.columns[index], self.trace, self._entries)
+            return Parameters(self.value[index], self.columns[index], self.trace, self.entries)
         if isinstance(index, int | np.integer):
             column = int(self.columns[index])
-            if column not in self._entries:
-                self._entries[column] = Term.of(np.ones(1), np.array([column]))
-            return self.like(self.value[index], [self._entries[column]])
+            if column not in self.entries:
+                self.entries[column] = Term.of(np.ones(1), np.array([column]))
+            return self.like(self.value[index], [self.entries[column]])
         return super().__getitem__(index)
 
-    def __setitem__(self, index: Any, item: Any) -> None:
+    def __setitem__(self, index: Raw, item: Operand) -> None:
         self.trace.stop("assignment to the parameters")
-
-
-def start_trace(params: Array, record: Trace) -> Parameters:
-    return Parameters(params, np.arange(len(params)), record, {})

@@ -1,22 +1,17 @@
 """The derivative that inference uses: checked, and smoothed where psi jumps."""
 
-from __future__ import annotations
-
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from mest._typing import Array
+from mest._typing import Array, Raw
 from mest.derivatives.numeric import Differenced, FiniteDifferences
 from mest.derivatives.smoothed import Jumps
 from mest.exceptions import DataError, listing, warn
+from mest.fitting.contract import Problem
 from mest.fitting.equations import Equations, Point
 from mest.fitting.nonsmooth import continuous_jacobian, jumps_near, smooth
 from mest.solvers.linear import invert
-
-if TYPE_CHECKING:
-    from mest.models.base import EstimatingEquationModel as Model
 
 _SWITCHES = (
     "Every row of psi changes abruptly within a few standard errors of the estimates. The "
@@ -29,7 +24,7 @@ class Differentiation:
     """A Jacobian, with what it takes to work out each row's share of it later.
 
     Attributes:
-        model: The model whose `psi` was differentiated.
+        problem: The one whose `psi` was differentiated.
         directions: The steps of the finite differences, if any were taken.
         jumping: The equations that were differenced over the wide steps `windows`, off centre
             by `lean`.
@@ -38,28 +33,28 @@ class Differentiation:
 
     jacobian: Array
     label: str
-    model: Model
+    problem: Problem
     notes: list[str] = field(default_factory=list)
     directions: Array | None = None
     jumping: Array | None = None
     windows: Array | None = None
-    lean: Any = 0.0
+    lean: Array | float = 0.0
     may_trace: bool = True
 
 
 def differentiate(
-    equations: Equations, point: Point, bandwidth: Any
+    equations: Equations, point: Point, bandwidth: Raw
 ) -> tuple[Differentiation, Point]:
     """The Jacobian at `point`, and the point again in case it had to be evaluated anew."""
-    model = point.provider.model
+    problem = point.provider.problem
     if equations.distrusts_rows(point):
         return differentiate(equations, equations.at(point.params), bandwidth)
-    if model._has_smooth_psi and equations.choice in ("auto", "smoothed"):
-        stand_in = model._smoothed(point.params, bandwidth)
+    if problem.traits.has_smooth_psi and equations.choice in ("auto", "smoothed"):
+        stand_in = problem.smoothed(point.params, bandwidth)
         inner = Equations(point.provider.of(stand_in), equations.names, "auto")
         result = differentiate(inner, inner.at(point.params), None)[0]
         result.label = "smoothed"
-        result.notes.insert(0, stand_in._smoothing_note)
+        result.notes.insert(0, stand_in.smoothing_note)
         return result, point
     pointwise = point.jacobian
     forced = equations.choice == "smoothed" or bandwidth is not None
@@ -86,15 +81,17 @@ def differentiate(
         return across, point
     if supplied:
         note = "The bread comes from the function passed as derivative, and was not checked."
-        return Differentiation(pointwise, "numeric", model, [note]), point
+        return Differentiation(pointwise, "numeric", problem, [note]), point
     if equations.method != "numeric":
         label = (
-            "analytic" if model._is_analytic and equations.choice == "auto" else equations.method
+            "analytic"
+            if problem.traits.analytic and equations.choice == "auto"
+            else equations.method
         )
-        return Differentiation(pointwise, label, model, notes), point
+        return Differentiation(pointwise, label, problem, notes), point
     found = point.differenced()
     notes += _uncertainty_notes(found, equations.differences)
-    return Differentiation(found.jacobian, "numeric", model, notes, found.directions), point
+    return Differentiation(found.jacobian, "numeric", problem, notes, found.directions), point
 
 
 def _uncertainty_notes(found: Differenced, differences: FiniteDifferences) -> list[str]:
@@ -116,7 +113,7 @@ def _uncertainty_notes(found: Differenced, differences: FiniteDifferences) -> li
 
 
 def _across_jumps(
-    equations: Equations, point: Point, jumps: Jumps, bandwidth: Any
+    equations: Equations, point: Point, jumps: Jumps, bandwidth: Raw
 ) -> Differentiation:
     params, provider, jumping = point.params, point.provider, jumps.equations
     which = listing(name for name, jumps_here in zip(equations.names, jumping) if jumps_here)
@@ -140,19 +137,11 @@ def _across_jumps(
             "data. The estimates are then not nearly normal: do not trust the standard errors."
         )
         warn(notes[-1])
-    return Differentiation(
-        result.jacobian,
-        "smoothed",
-        provider.model,
-        notes,
-        None,
-        jumping,
-        result.directions,
-        result.lean,
-    )
+    how = Differentiation(result.jacobian, "smoothed", provider.problem, notes)
+    return replace(how, jumping=jumping, windows=result.directions, lean=result.lean)
 
 
-def checked_bandwidth(bandwidth: Any, k: int) -> Array:
+def checked_bandwidth(bandwidth: Raw, k: int) -> Array:
     try:
         widths = np.broadcast_to(np.asarray(bandwidth, dtype=float), (k,))
     except (TypeError, ValueError):

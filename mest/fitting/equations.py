@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 
@@ -15,12 +13,12 @@ from mest.derivatives.numeric import COARSE, Differenced, FiniteDifferences, dis
 from mest.derivatives.smoothed import pole_between
 from mest.derivatives.terms import Untraceable
 from mest.exceptions import DataError, MestError, check_option, listing
+from mest.fitting.contract import Problem
 from mest.fitting.evaluation import Evaluation, as_jacobian, psi_table
 from mest.fitting.limits import bounds_of
-from mest.fitting.providers import DOMAIN_ERRORS, PartialSums, Provider, Sums
+from mest.fitting.providers import DOMAIN_ERRORS, PartialSums, Provider, Sums, provider_of
+from mest.fitting.settings import Derivative
 from mest.solvers.linear import Inverse, invert
-
-Derivative = str | Callable[[Callable[[Array], Array], Array], Any]
 
 _OTHER_ROWS = "traced values that a plain call of psi did not confirm"
 _OTHER_SLOPES = "a traced derivative that finite differences did not confirm"
@@ -70,7 +68,7 @@ class Point:
         (provider, traced), params, allowed = self._evaluate(), self.params, self.precision
         if not isinstance(traced, Evaluation):
             return provider.on_some_rows(lambda part: _traces_plainly(part, params, allowed))
-        plain = Evaluation(provider.model, params)
+        plain = Evaluation(provider.problem, params)
         if not traced.has_rows_of(plain, allowed):
             return False
         plain.poles_passed, plain.squares = traced.poles_passed, traced.squares
@@ -137,12 +135,12 @@ class Equations:
             check_option("derivative", derivative, ("auto", "exact", "numeric", "smoothed"))
         self.provider, self.names, self.choice = provider, names, derivative
         self.differences = FiniteDifferences()
-        self.bounds = bounds_of(provider.model, len(names)) if names else None
+        self.bounds = bounds_of(provider.problem, len(names)) if names else None
         self.saw_steps = False
         self.why_numeric: str | None = None
         if callable(derivative) or derivative == "numeric":
             self.method = "numeric"
-        elif derivative != "exact" and provider.model._has_jacobian:
+        elif derivative != "exact" and provider.problem.traits.has_jacobian:
             self.method = "analytic"
         else:
             self.method = "exact"
@@ -169,7 +167,7 @@ class Equations:
                 plain = provider.sums(params)  # raises if the fault is psi's own
                 self.give_up_tracing(str(reason))
                 return plain
-            if math.isfinite(sums.total.sum()) or provider.model._is_analytic:
+            if math.isfinite(sums.total.sum()) or provider.problem.traits.analytic:
                 return sums
             plain = provider.sums(params)
             if not (np.isfinite(plain.total) & ~np.isfinite(sums.total)).any():
@@ -189,12 +187,12 @@ class Equations:
     @property
     def is_own(self) -> bool:
         """Whether psi and its derivative are mest's own, so that any root found is sound."""
-        return self.provider.model._is_analytic and self.method != "numeric"
+        return self.provider.problem.traits.analytic and self.method != "numeric"
 
     @property
     def may_jump(self) -> bool:
         """Whether psi may be discontinuous, as far as anything seen so far can tell."""
-        if self.provider.model._is_continuous:
+        if self.provider.problem.traits.continuous:
             return False
         return self.saw_steps or self.method != "exact"
 
@@ -208,7 +206,7 @@ class Equations:
 
     def distrusts_rows(self, point: Point) -> bool:
         """Call psi plainly. If its traced rows were others, give way to differences."""
-        if point.is_confirmed or self.provider.model._is_analytic:
+        if point.is_confirmed or self.provider.problem.traits.analytic:
             return False
         point.jacobian  # noqa: B018  (the trace may be lost only now)
         if self.method != "exact" and point.is_traced:
@@ -243,7 +241,7 @@ class Equations:
         jacobian = point.jacobian if jacobian is None else jacobian
         if self.distrusts_rows(point):
             return True
-        if self.method == "numeric" or self.provider.model._is_analytic:
+        if self.method == "numeric" or self.provider.problem.traits.analytic:
             return False
         arguments = point.held_total, point.params, point.total, point.size, jacobian
         wrong = disagreement(*arguments)
@@ -266,8 +264,17 @@ class Equations:
         return True
 
 
+def automatic_jacobian(problem: Problem, params: Array) -> Array:
+    """The derivative of the summed equations, whether or not the model has a `jacobian`."""
+    params = np.asarray(params, dtype=float)
+    equations = Equations(provider_of(problem, len(params)), [], "auto")
+    equations.method = "exact"
+    with np.errstate(all="ignore"):
+        return equations.checked_jacobian(equations.at(params))
+
+
 def _traces_plainly(provider: Provider, params: Array, allowed: Array) -> bool:
-    traced, plain = (Evaluation(provider.model, params, method) for method in ("exact", None))
+    traced, plain = (Evaluation(provider.problem, params, method) for method in ("exact", None))
     # A share of the rows may be too few for psi, traced or not.
     return traced.has_rows_of(plain, allowed) or not np.isfinite(plain.total).all()
 
@@ -277,7 +284,7 @@ def _doubt(provider: Provider, params: Array, *kinds: str) -> str | None:
 
     def doubt(part: Provider) -> str | None:
         try:
-            record = trace(partial(psi_table, part.model), params.copy(), True).trace
+            record = trace(partial(psi_table, part.problem), params.copy(), True).trace
         except Untraceable as reason:
             return str(reason)
         return record.likeliest_doubt(*kinds)

@@ -4,32 +4,29 @@ from __future__ import annotations
 
 import sys
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from mest._products import pieces
-from mest._typing import Array
+from mest._typing import Array, Raw
 from mest.data.rows import refuse_reordered
 from mest.derivatives.exact import summed_jacobian, trace
 from mest.derivatives.numeric import irregular
 from mest.derivatives.traced import RowScaled, Traced, value_of
 from mest.exceptions import DataError
+from mest.fitting.contract import Problem
 from mest.fitting.guarded import is_about_writing
 from mest.fitting.limits import bounds_of
 
-if TYPE_CHECKING:
-    from mest.models.base import EstimatingEquationModel as Model
 
-
-def as_table(result: Any, model: Model, who: str = "psi") -> Any:
+def as_table(result: Raw, problem: Problem, who: str = "psi") -> Array:
     """What `psi` returned as floats (nobs, q), or as it is if the shape is something else."""
     if type(result) in (np.ndarray, Traced) and result.ndim == 2 and result.dtype == float:
         return result
-    nobs = model.nobs
+    nobs = problem.sample.nobs
     if isinstance(result, list | tuple | pd.Series | pd.DataFrame):
-        refuse_reordered(result, model._rows.index, who)
+        refuse_reordered(result, problem.sample.rows.index, who)
     if result is None:
         raise DataError(f"{who} returned None. It must return one row for each observation.")
     if isinstance(result, list | tuple) and len(result) != nobs:
@@ -75,24 +72,24 @@ def check_shape(shape: tuple[int, ...], nobs: int, k: int, more: bool, who: str 
     )
 
 
-def _call(model: Model, params: Any) -> Any:
+def _call(problem: Problem, params: Array) -> Raw:
     try:
-        return (model.smooth_psi if model._uses_smooth_psi else model.psi)(params)
+        return problem.psi(params)
     except ValueError as error:
         if is_about_writing(error):
             error.add_note("psi may not change the model's arrays: write x = x - y, not x -= y.")
         raise
 
 
-def psi_table(model: Model, params: Any) -> Any:
+def psi_table(problem: Problem, params: Array) -> Array:
     """The rows of psi, which no later call can change. They are NaN outside `param_bounds`."""
-    bounds = bounds_of(model, len(params))
+    bounds = bounds_of(problem, len(params))
     if bounds is not None and bounds.excludes(value_of(params)).any():
-        if not model.overidentified:
-            return np.full((model.nobs, len(params)), np.nan)
-        return np.nan * psi_table(model, bounds.inside(value_of(params)))
-    table = as_table(_call(model, params), model)
-    check_shape(table.shape, model.nobs, len(params), model.overidentified)
+        if not problem.traits.overidentified:
+            return np.full((problem.sample.nobs, len(params)), np.nan)
+        return np.nan * psi_table(problem, bounds.inside(value_of(params)))
+    table = as_table(_call(problem, params), problem)
+    check_shape(table.shape, problem.sample.nobs, len(params), problem.traits.overidentified)
     if isinstance(table, Traced):
         return table
     # A psi may fill one array again and again. Large arrays are copied only if someone else holds
@@ -119,21 +116,22 @@ def _ones(n: int) -> Array:
 class Evaluation:
     """`psi` at `params`. With `method` "exact" or "analytic" it can also give the Jacobian."""
 
-    def __init__(self, model: Model, params: Array, method: str | None = None) -> None:
-        self._model, self._params = model, params
+    def __init__(self, problem: Problem, params: Array, method: str | None = None) -> None:
+        self._problem, self._params = problem, params
         self.traced: Traced | None = None
+        self._table: Array | Traced
         if method == "exact":
-            self._table = self.traced = trace(lambda at: psi_table(model, at), params.copy())
+            self._table = self.traced = trace(lambda at: psi_table(problem, at), params.copy())
         else:
-            self._table = psi_table(model, params.copy())
+            self._table = psi_table(problem, params.copy())
         self.has_steps = self.traced is not None and self.traced.trace.has_steps
         self.poles_passed = None if self.traced is None else self.traced.trace.poles_passed
-        weights = model._multiplier
+        weights = problem.sample.multiplier
         if isinstance(self._table, RowScaled):
             scales = self._table.scales
             self.total = (scales if weights is None else scales * weights) @ self._table.matrix
         else:
-            self.total = (_ones(model.nobs) if weights is None else weights).dot(self.rows)
+            self.total = (_ones(problem.sample.nobs) if weights is None else weights).dot(self.rows)
 
     @property
     def rows(self) -> Array:
@@ -141,12 +139,15 @@ class Evaluation:
 
     @cached_property
     def squares(self) -> Array:
-        weights = self._model._square_multiplier
+        weights = self._problem.sample.square_multiplier
         if isinstance(self._table, RowScaled):
             rows, scales = self._table.matrix, np.square(self._table.scales)
             weights = scales if weights is None else scales * weights
         else:
-            rows, weights = self.rows, _ones(self._model.nobs) if weights is None else weights
+            rows, weights = (
+                self.rows,
+                _ones(self._problem.sample.nobs) if weights is None else weights,
+            )
         if len(rows) <= len(_FEW_ONES):
             return weights.dot(np.square(rows))
         return sum(
@@ -156,9 +157,9 @@ class Evaluation:
     @cached_property
     def jacobian(self) -> Array:
         if self.traced is not None:
-            return summed_jacobian(self.traced, self._model._multiplier)
+            return summed_jacobian(self.traced, self._problem.sample.multiplier)
         return as_jacobian(
-            self._model.jacobian(self._params.copy()), self.total, self._params, "jacobian"
+            self._problem.jacobian(self._params.copy()), self.total, self._params, "jacobian"
         )
 
     def has_rows_of(self, other: Evaluation, allowed: Array) -> bool:
@@ -168,16 +169,16 @@ class Evaluation:
             gap = self._table.matrix.dot(mix) * self._table.scales - other.rows.dot(mix)
         else:
             gap = (self.rows - other.rows).dot(mix)
-        weights = self._model._square_multiplier
+        weights = self._problem.sample.square_multiplier
         return bool(gap.dot(gap if weights is None else gap * weights) <= len(mix))
 
     def weighted_rows(self) -> Array:
         """The rows as they enter their units; a repeated row that is its own unit counts once."""
-        weights = self._model._within_unit_multiplier
+        weights = self._problem.sample.within_unit_multiplier
         return self.rows if weights is None else self.rows * weights[:, None]
 
 
-def as_jacobian(matrix: Any, total: Array, params: Array, who: str) -> Array:
+def as_jacobian(matrix: Raw, total: Array, params: Array, who: str) -> Array:
     matrix = np.atleast_2d(np.asarray(matrix, dtype=float))
     if matrix.shape != (len(total), len(params)):
         raise DataError(

@@ -1,7 +1,5 @@
 """Say why no root was found, and claim no more than there is evidence for."""
 
-from __future__ import annotations
-
 import itertools
 
 import numpy as np
@@ -43,7 +41,7 @@ def nonfinite_error(equations: Equations, params: Array, where: str) -> MestErro
     return DataError(
         f"{what} {where}{f': see {cells}' if cells else ''}. Look for missing values, the "
         "logarithm of a non-positive number or an overflow, or pass other start_params."
-        + equations.provider.model._gap_hint()
+        + equations.provider.problem.gap_hint()
     )
 
 
@@ -116,9 +114,9 @@ def no_root_error(equations: Equations, start: Array, outcome: Outcome) -> Runaw
 
 def _one_way(provider: Provider, start: Array, last: Array) -> Array | None:
     """A combination of the equations that no row opposes, wherever psi is evaluated."""
-    model = provider.model
-    if model._is_analytic:
-        return _separating(model.endog, model.exog, model.row_weights)
+    problem = provider.problem
+    if problem.traits.analytic:
+        return _separating(problem.endog, problem.exog, problem.sample.row_weights)
     rows = provider.rows()
     seen = [rows(start), rows((start + last) / 2), rows(last)]
     for _ in range(6):
@@ -158,7 +156,7 @@ def failure(equations: Equations, outcomes: list[Outcome], is_cut_short: bool = 
             if (pinned := bounds.gaps(outcome.params) < 1e-6 * bounds.scales).any():
                 return bound_error(equations, outcome.params, pinned)
     point = equations.at(first.params)
-    hint = equations.provider.model._failure_hint
+    hint = equations.provider.problem.failure_hint
     if equations.differences.noise > 1e-8:
         hint += f" psi is noisy, by {equations.differences.noise:.0e} of its size."
     if (

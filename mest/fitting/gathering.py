@@ -1,43 +1,23 @@
 """Gather the components at a root, counting only the rows and units that have weight."""
 
-from __future__ import annotations
-
 import functools
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple, cast
 
 import numpy as np
 
 from mest._typing import Array
-from mest.covariance.components import Components, UnitTerms
+from mest.covariance.components import Sandwich, UnitTerms
 from mest.covariance.estimability import Root
 from mest.covariance.stages import Stage
+from mest.fitting.contract import Problem, StageRows
+from mest.fitting.equations import Point
+from mest.fitting.providers import Provider
 from mest.solvers.linear import standard_deviations
 
-if TYPE_CHECKING:
-    from mest.fitting.equations import Point
-    from mest.fitting.providers import Provider
-    from mest.models.base import EstimatingEquationModel as Model
-    from mest.partitioned.provider import DaskProvider
 
-
-class StageRows(NamedTuple):
-    """Equations that are solved together, and a mask of the rows that have any weight in them.
-
-    A model with several stages, or with weights of its own kind, lists them in `_stage_rows(k)`,
-    each after those that it `follows`.
-    """
-
-    span: slice
-    n_params: int
-    rows: Array | None = None
-    follows: bool = False
-
-
-def stage_rows(model: Model, k: int) -> list[StageRows]:
-    declared = getattr(model, "_stage_rows", None)
-    stages = [StageRows(slice(0, k), k)] if declared is None else declared(k)
-    if model._multiplier is None or (weighted := model._multiplier > 0).all():
+def stage_rows(problem: Problem, k: int) -> list[StageRows]:
+    stages, weights = problem.stages(k), problem.sample.multiplier
+    if weights is None or (weighted := weights > 0).all():
         return stages
     return [s._replace(rows=weighted if s.rows is None else s.rows & weighted) for s in stages]
 
@@ -47,23 +27,23 @@ def _union(masks: Sequence[Array | None]) -> Array | None:
     return functools.reduce(np.logical_or, given) if len(given) == len(masks) else None
 
 
-def row_presence(model: Model, k: int) -> Array | None:
+def row_presence(problem: Problem, k: int) -> Array | None:
     """A mask of the rows that have weight in any equation, or None for all."""
-    return _union([stage.rows for stage in stage_rows(model, k)])
+    return _union([stage.rows for stage in stage_rows(problem, k)])
 
 
-def row_counts(model: Model, k: int) -> Array:
+def row_counts(problem: Problem, k: int) -> Array:
     """How often each row counts in the whole fit and then in each stage, (nobs, 1 + stages)."""
-    masks = [stage.rows for stage in stage_rows(model, k)]
-    counts = np.ones(model.nobs) if model.freq_weights is None else model.freq_weights
+    masks = [stage.rows for stage in stage_rows(problem, k)]
+    counts = problem.sample.row_counts
     return np.column_stack([counts if m is None else counts * m for m in (_union(masks), *masks)])
 
 
-def _tally(model: Model, rows: Array | None) -> tuple[int, int, Array | None]:
+def _tally(problem: Problem, rows: Array | None) -> tuple[int, int, Array | None]:
     """The numbers of rows and of units under a mask of rows, and the mask of those units."""
-    units, counts = model._units, model.freq_weights
+    units, counts = problem.sample.units, problem.sample.freq_weights
     if rows is None or rows.all():
-        return model.nobs if counts is None else int(counts.sum()), units.count, None
+        return problem.sample.nobs if counts is None else int(counts.sum()), units.count, None
     nobs = int(np.count_nonzero(rows) if counts is None else counts @ rows)
     if units.codes is None:
         return nobs, nobs, rows
@@ -85,11 +65,13 @@ def _spent(stages: list[StageRows], bread: Array, errors: Array) -> list[int]:
     ]
 
 
-def gather(point: Point, bread: Array, inverse: Array, terms: UnitTerms) -> Components:
+def gather(point: Point, bread: Array, inverse: Array, terms: UnitTerms) -> Sandwich:
     """The components at a point, given the bread and its inverse."""
     provider, root = point.provider, Root(point.params, point.total, point.sums.squares)
     meat, scores = provider.meat(point.params, point.sums)
-    return components_of(provider, bread, inverse, meat, provider.unit_terms(terms), scores, root)
+    return components_of(
+        provider, bread, inverse, meat, provider.unit_terms(terms, point.params), scores, root
+    )
 
 
 def components_of(
@@ -100,16 +82,15 @@ def components_of(
     terms: UnitTerms,
     scores: Array | None,
     root: Root | None = None,
-) -> Components:
+) -> Sandwich:
     """The components of a provider's model, with the counts of its stages."""
-    units, declared = provider.unit_summary(), stage_rows(provider.model, len(bread))
-    if provider.holds_rows:
-        tallies = [_tally(provider.model, stage.rows) for stage in declared]
+    units, declared = provider.unit_summary(), stage_rows(provider.problem, len(bread))
+    if (counts := provider.tallies()) is None:
+        tallies = [_tally(provider.problem, stage.rows) for stage in declared]
         whole = tallies[0]
         if len(declared) > 1:
-            whole = _tally(provider.model, _union([stage.rows for stage in declared]))
+            whole = _tally(provider.problem, _union([stage.rows for stage in declared]))
     else:
-        counts = cast("DaskProvider", provider).tally
         tallies = [(int(nobs), int(n_units), None) for nobs, n_units in counts]
         whole = tallies.pop(0)
     spent = [stage.n_params for stage in declared]
@@ -120,7 +101,7 @@ def components_of(
         Stage(stage.span, k, *tally, stage.follows)
         for stage, k, tally in zip(declared, spent, tallies)
     ]
-    return Components(
+    return Sandwich(
         bread,
         meat,
         inverse,

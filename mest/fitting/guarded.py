@@ -1,12 +1,12 @@
 """Hand data to a user's function so that what it edits does not last until the next call."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
+
+from mest._typing import Raw
 
 Result = TypeVar("Result")
 
@@ -18,7 +18,7 @@ _SMALL = 2**17
 class Guarded:
     """Arrays, tables or dicts of them, which mest owns. Anything else is passed as it is."""
 
-    def __init__(self, *data: Any) -> None:
+    def __init__(self, *data: Raw) -> None:
         self._data = data
 
     def call(self, func: Callable[..., Result]) -> Result:
@@ -35,19 +35,19 @@ def is_about_writing(error: Exception) -> bool:
     return "readonly" in str(error).replace("-", "")
 
 
-def _is_table(value: Any) -> bool:
+def _is_table(value: Raw) -> bool:
     return type(value) is dict and any(
         isinstance(v, np.ndarray | pd.Series) for v in value.values()
     )
 
 
-def _copied(value: Any) -> Any:
+def _copied(value: Raw) -> Raw:
     if _is_table(value):
         return {name: _copied(column) for name, column in value.items()}
     return value.copy() if isinstance(value, np.ndarray | pd.Series | pd.DataFrame) else value
 
 
-def _locked(value: Any) -> Any:
+def _locked(value: Raw) -> Raw:
     if isinstance(value, np.ndarray):
         value = value.view()
         value.flags.writeable = False

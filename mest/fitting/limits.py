@@ -1,44 +1,39 @@
 """Read a model's `param_bounds`."""
 
-from __future__ import annotations
-
 import numbers
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mest._typing import Array
+from mest._typing import Array, Raw
 from mest.exceptions import DataError, did_you_mean, listing
+from mest.fitting.contract import Problem
 from mest.solvers.bounds import Bounds
-
-if TYPE_CHECKING:
-    from mest.models.base import EstimatingEquationModel as Model
 
 _FORM = "a dict from parameter names to (low, high), with None for no bound"
 IGNORED = f"param_bounds was ignored, because it is not {_FORM}."
 
 
-def _is_pair(value: Any) -> bool:
+def _is_pair(value: Raw) -> bool:
     return isinstance(value, tuple | list | np.ndarray) and len(value) == 2
 
 
-def _names(model: Model, k: int) -> list[str]:
-    declared = model.param_names
+def _names(problem: Problem, k: int) -> list[str]:
+    declared = problem.param_names
     if declared is None:
         return [f"theta{j}" for j in range(k)]
     return [declared] if isinstance(declared, str) else [str(name) for name in declared]
 
 
-def is_foreign(model: Model, k: int) -> bool:
+def is_foreign(problem: Problem, k: int) -> bool:
     """Whether a subclass has a `param_bounds` that means something else."""
-    given = model.param_bounds
+    given = problem.param_bounds
     if not isinstance(given, Mapping):
         return given is not None
-    return not all(map(_is_pair, given.values())) and set(given).isdisjoint(_names(model, k))
+    return not all(map(_is_pair, given.values())) and set(given).isdisjoint(_names(problem, k))
 
 
-def checked_pairs(given: Any) -> dict[str, tuple[float, float]]:
+def checked_pairs(given: Raw) -> dict[str, tuple[float, float]]:
     if not isinstance(given, Mapping):
         raise DataError(f"param_bounds must be {_FORM}, not {type(given).__name__}.")
     pairs = {}
@@ -55,11 +50,11 @@ def checked_pairs(given: Any) -> dict[str, tuple[float, float]]:
     return pairs
 
 
-def bounds_of(model: Model, k: int) -> Bounds | None:
-    if model.param_bounds is None or is_foreign(model, k) or not model.param_bounds:
+def bounds_of(problem: Problem, k: int) -> Bounds | None:
+    if problem.param_bounds is None or is_foreign(problem, k) or not problem.param_bounds:
         return None
-    names, bounds = _names(model, k), Bounds(np.full(k, -np.inf), np.full(k, np.inf))
-    for name, pair in checked_pairs(model.param_bounds).items():
+    names, bounds = _names(problem, k), Bounds(np.full(k, -np.inf), np.full(k, np.inf))
+    for name, pair in checked_pairs(problem.param_bounds).items():
         if name not in names:
             raise DataError(
                 f"param_bounds names {name!r}, which is not a parameter.{did_you_mean(name, names)}"

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -39,7 +38,7 @@ class Smoothed:
     directions: Array
     jumping: Array
     window: float | None
-    lean: Any = 0.0
+    lean: Array | float = 0.0
 
 
 def continuous_jacobian(equations: Equations, point: Point, jumping: Array) -> Array:
@@ -109,12 +108,12 @@ def solve_across_jumps(equations: Equations, start: Array, reached: Array) -> Ou
         if equations.provider.on_rows(
             lambda part: solve_across_jumps(Equations(part, names, "auto"), start, reached)
         ):
-            equations.provider.require_rows("A psi that jumps")
+            equations.provider.problem.require_rows("A psi that jumps")
         return None
-    best, model = None, equations.provider.model
-    if model._has_smooth_psi:
+    best, problem = None, equations.provider.problem
+    if problem.traits.has_smooth_psi:
         stand_in = Equations(
-            equations.provider.of(model._smoothed(start, None)), equations.names, "auto"
+            equations.provider.of(problem.smoothed(start, None)), equations.names, "auto"
         )
         outcome = newton(stand_in, stand_in.at(start), 50, 1e-4)
         start = outcome.params if outcome.converged else start

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import Any, Protocol, TypeVar, cast
 
 import numpy as np
 
@@ -15,11 +15,12 @@ from mest.covariance.components import UnitSummary, UnitTerms
 from mest.data.units import indicator
 from mest.derivatives.smoothed import Rows
 from mest.exceptions import DataError, MestError, listing
+from mest.fitting.contract import Problem
 from mest.fitting.evaluation import Evaluation
 
-if TYPE_CHECKING:
-    from mest.models.base import EstimatingEquationModel as Model
+T = TypeVar("T")
 
+_PILOT_ROWS = 20_000
 # Numbers in one block of rows: the block and psi's temporaries fit a core's cache.
 BLOCK_SIZE = 2**17
 # What plain Python raises outside a function's domain, where NumPy would return NaN.
@@ -44,21 +45,15 @@ class PartialSums:
 
     total: Array
     squares: Array
-    jacobian: Any
+    jacobian: Any  # zero or None if it was not asked for
     has_steps: bool
     poles_passed: float | None = None
 
     @classmethod
-    def of(cls, model: Model, params: Array, method: str | None) -> PartialSums:
-        evaluation = Evaluation(model, params, method)
-        jacobian = evaluation.jacobian if method else 0.0
-        return cls(
-            evaluation.total,
-            evaluation.squares,
-            jacobian,
-            evaluation.has_steps,
-            evaluation.poles_passed,
-        )
+    def of(cls, problem: Problem, params: Array, method: str | None) -> PartialSums:
+        own = Evaluation(problem, params, method)
+        jacobian = own.jacobian if method else 0.0
+        return cls(own.total, own.squares, jacobian, own.has_steps, own.poles_passed)
 
     @classmethod
     def add(cls, parts: Iterable[PartialSums]) -> PartialSums:
@@ -77,32 +72,37 @@ class Provider:
     is_lazy = True
     secant_rate = 0.25
 
-    def __init__(self, model: Model) -> None:
-        self.model = model
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
 
     @property
     def n_dropped(self) -> int:
-        return self.model._rows.n_dropped
+        return self.problem.sample.rows.n_dropped
 
     def unit_summary(self) -> UnitSummary:
-        units = self.model._units
+        units = self.problem.sample.units
         return UnitSummary(units.count, units.codes is not None, units.labels, units.counts)
 
-    def require_rows(self, what: str) -> None:
-        if not self.holds_rows:
-            raise DataError(f"{what} is not available for a model of a Dask DataFrame.")
+    @cached_property
+    def blocks(self) -> list[Problem]:
+        """The pieces in which the rows are evaluated."""
+        return [self.problem]
 
-    def unit_terms(self, terms: UnitTerms) -> UnitTerms:
+    def tallies(self) -> Array | None:
+        """Without rows: the rows and units that have weight, in the fit and then in each stage."""
+        return None
+
+    def unit_terms(self, terms: UnitTerms, params: Array) -> UnitTerms:
         return terms
 
     @cached_property
     def nobs(self) -> int:
-        counts = self.model.freq_weights
-        return self.model.nobs if counts is None else int(counts.sum())
+        counts = self.problem.sample.freq_weights
+        return self.problem.sample.nobs if counts is None else int(counts.sum())
 
     @cached_property
     def _weight_ratio(self) -> float:
-        squares, weights = self.model._square_multiplier, self.model._multiplier
+        squares, weights = self.problem.sample.square_multiplier, self.problem.sample.multiplier
         if squares is None or weights is None:
             return self.nobs
         return float(weights.sum() ** 2 / squares.sum())
@@ -113,65 +113,67 @@ class Provider:
 
     def anchored(self, params: Array) -> Provider:
         """The provider for the model with its working quantities held at their values here."""
-        model = self.model._anchored(params)
-        return self if model is self.model else self.of(model)
+        problem = self.problem.anchored(params)
+        return self if problem is self.problem else self.of(problem)
 
-    def of(self, model: Model) -> Provider:
+    def of(self, problem: Problem) -> Provider:
         """A provider like this one for a variant of the model."""
-        return type(self)(model)
+        return type(self)(problem)
 
     def sums(self, params: Array, method: str | None = None) -> Sums:
-        return Evaluation(self.model, params, method)
+        return Evaluation(self.problem, params, method)
 
     def total(self, params: Array) -> Array:
         return self.sums(params).total
 
     def quick_total(self, params: Array) -> Array | None:
-        return self.model._quick_total(params) if self.holds_rows else None
+        return self.problem.quick_total(params) if self.holds_rows else None
 
     def unit_scores(self, params: Array, sums: Sums | None = None) -> Array:
-        evaluation = sums if isinstance(sums, Evaluation) else Evaluation(self.model, params)
-        return self.model._units.sum(evaluation.weighted_rows())
+        evaluation = sums if isinstance(sums, Evaluation) else Evaluation(self.problem, params)
+        return self.problem.sample.units.sum(evaluation.weighted_rows())
 
-    def meat(self, params: Array, sums: Sums) -> tuple[Array, Array | None]:
+    def meat(self, params: Array, sums: Sums | None) -> tuple[Array, Array | None]:
         """The meat, and the unit scores if they were needed on the way."""
         scores = self.unit_scores(params, sums)
-        return outer_sum(scores, self.model._units.counts), scores
+        return outer_sum(scores, self.problem.sample.units.counts), scores
 
     def rows(self) -> Rows:
         """The rows, for looking into jumps and poles. They are NaN outside psi's domain."""
-        model = self.model
-        counts = model.freq_weights
-        if model.weights is not None and not model.weights.all():
-            counts = (model.weights > 0) * (1.0 if counts is None else counts)
+        problem, weights = self.problem, self.problem.sample.weights
+        counts = problem.sample.freq_weights
+        if weights is not None and not weights.all():
+            counts = (weights > 0) * problem.sample.row_counts
         widths: list[int] = []
 
         def evaluate(params: Array) -> Array:
             try:
-                rows = Evaluation(model, params).rows
+                rows = Evaluation(problem, params).rows
             except MestError:
                 raise
             except DOMAIN_ERRORS:
-                return np.full((model.nobs, widths[0] if widths else len(params)), np.nan)
+                return np.full((problem.sample.nobs, widths[0] if widths else len(params)), np.nan)
             widths[:] = rows.shape[1:]
             return rows
 
-        return Rows(evaluate, model.weights, counts)
+        return Rows(evaluate, weights, counts)
 
     def add_up(self, func: Callable[[Any], Array]) -> Array:
-        """The sum of `func` over models that between them hold all the rows."""
-        return func(self.model)
+        return np.sum([func(block) for block in self.blocks], axis=0)
 
-    def on_rows(self, func: Callable[[Provider], Any]) -> Any:
+    def on_part(self, func: Callable[[Any], T]) -> T:
+        return self.on_rows(lambda part: func(part.problem))
+
+    def on_rows(self, func: Callable[[Provider], T]) -> T:
         """Call `func` with a provider that holds rows: all of them, if one can."""
         return func(self)
 
-    def on_some_rows(self, func: Callable[[Provider], Any]) -> Any:
+    def on_some_rows(self, func: Callable[[Provider], T]) -> T:
         """Like `on_rows`, for a check that a share of many rows can make as well."""
         return self.on_rows(func)
 
     def describe_nonfinite(self, params: Array, names: list[str]) -> str | None:
-        return describe_nonfinite(self.model, params, names)
+        return describe_nonfinite(self.problem, params, names)
 
 
 class BlockProvider(Provider):
@@ -180,34 +182,31 @@ class BlockProvider(Provider):
     is_lazy = False
     secant_rate = 2e-3
 
-    def __init__(self, model: Model, k: int) -> None:
-        super().__init__(model)
+    def __init__(self, problem: Problem, k: int) -> None:
+        super().__init__(problem)
         self._k = k
         # Freeing this tells glibc to keep a block's temporaries on its heap. Otherwise it maps and
         # unmaps each of them, which can double the time of a pass.
         np.empty(30 * 2**20, dtype=np.uint8)
         step = _block_rows(k)
-        self._cuts = [slice(start, start + step) for start in range(0, model.nobs, step)]
+        self._cuts = [slice(start, start + step) for start in range(0, problem.sample.nobs, step)]
 
     @cached_property
-    def _blocks(self) -> list[Model]:
-        return [self.model._take(cut) for cut in self._cuts]
+    def blocks(self) -> list[Problem]:
+        return [self.problem.take(cut) for cut in self._cuts]
 
-    def of(self, model: Model) -> Provider:
-        return BlockProvider(model, self._k)
-
-    def add_up(self, func: Callable[[Any], Array]) -> Array:
-        return np.sum([func(block) for block in self._blocks], axis=0)
+    def of(self, problem: Problem) -> Provider:
+        return BlockProvider(problem, self._k)
 
     def sums(self, params: Array, method: str | None = None) -> Sums:
-        return PartialSums.add(PartialSums.of(block, params, method) for block in self._blocks)
+        return PartialSums.add(PartialSums.of(block, params, method) for block in self.blocks)
 
     def total(self, params: Array) -> Array:
-        return np.sum([Evaluation(block, params).total for block in self._blocks], axis=0)
+        return np.sum([Evaluation(block, params).total for block in self.blocks], axis=0)
 
     def unit_scores(self, params: Array, sums: Sums | None = None) -> Array:
-        units, scores = self.model._units, None
-        for cut, block in zip(self._cuts, self._blocks):
+        units, scores = self.problem.sample.units, None
+        for cut, block in zip(self._cuts, self.blocks):
             rows = Evaluation(block, params).weighted_rows()
             scores = np.zeros((len(units), rows.shape[1])) if scores is None else scores
             if units.codes is None:
@@ -219,18 +218,19 @@ class BlockProvider(Provider):
         return scores
 
     @cached_property
-    def _spread_sample(self) -> Model:
-        return self.model._take(np.arange(0, self.model.nobs, len(self._cuts)))
+    def _spread_sample(self) -> Problem:
+        return self.problem.take(np.arange(0, self.problem.sample.nobs, len(self._cuts)))
 
-    def on_some_rows(self, func: Callable[[Provider], Any]) -> Any:
+    def on_some_rows(self, func: Callable[[Provider], T]) -> T:
         return func(Provider(self._spread_sample))
 
-    def meat(self, params: Array, sums: Sums) -> tuple[Array, Array | None]:
+    def meat(self, params: Array, sums: Sums | None) -> tuple[Array, Array | None]:
         check_rowwise(self._spread_sample, params)
-        if self.model._units.codes is not None:
+        if self.problem.sample.units.codes is not None:
             return super().meat(params, sums)
         parts = (
-            outer_sum(Evaluation(b, params).weighted_rows(), b.freq_weights) for b in self._blocks
+            outer_sum(Evaluation(b, params).weighted_rows(), b.sample.freq_weights)
+            for b in self.blocks
         )
         return np.sum(list(parts), axis=0), None
 
@@ -240,10 +240,23 @@ def _block_rows(k: int) -> int:
     return max(BLOCK_SIZE // k, 8192 if k < 64 else 2048)
 
 
-def in_memory_provider(model: Model, k: int) -> Provider:
-    if model.rowwise and model.nobs > 4 * _block_rows(k):
-        return BlockProvider(model, k)
-    return Provider(model)
+def provider_of(problem: Problem, k: int) -> Provider:
+    if problem.partitions is not None:
+        return cast(Provider, problem.partitions.provider(problem))
+    problem.require_rows("psi")
+    if problem.traits.rowwise and problem.sample.nobs > 4 * _block_rows(k):
+        return BlockProvider(problem, k)
+    return Provider(problem)
+
+
+def on_sample(problem: Problem, func: Callable[[Problem], T]) -> T | None:
+    """`func` of the problem on a share of its rows, or None if that would not save time."""
+    if problem.partitions is not None:
+        return problem.partitions.on_sample(problem, func)
+    nobs = problem.sample.nobs
+    if not problem.traits.rowwise or nobs < 4 * _PILOT_ROWS:
+        return None
+    return func(problem.take(np.arange(0, nobs, (nobs // _PILOT_ROWS) | 1)))
 
 
 def outer_sum(scores: Array, counts: Array | None) -> Array:
@@ -251,13 +264,15 @@ def outer_sum(scores: Array, counts: Array | None) -> Array:
     return (total + total.T) / 2
 
 
-def check_rowwise(model: Model, params: Array) -> None:
+def check_rowwise(problem: Problem, params: Array) -> None:
     """A false `rowwise = True` would give an answer that depends on where the rows were cut."""
-    half = model.nobs // 2
-    if half < 1 or model._is_analytic:
+    half = problem.sample.nobs // 2
+    if half < 1 or problem.traits.analytic:
         return
-    whole = Evaluation(model, params).rows
-    halves = [Evaluation(model._take(cut), params).rows for cut in (slice(half), slice(half, None))]
+    whole = Evaluation(problem, params).rows
+    halves = [
+        Evaluation(problem.take(cut), params).rows for cut in (slice(half), slice(half, None))
+    ]
     if not (np.abs(whole - np.concatenate(halves)) <= 1e-7 * np.abs(whole).max(axis=0)).all():
         raise DataError(
             "The model is declared rowwise, but a row of psi changes with the other rows "
@@ -265,10 +280,10 @@ def check_rowwise(model: Model, params: Array) -> None:
         )
 
 
-def describe_nonfinite(model: Model, params: Array, names: list[str]) -> str | None:
-    bad = ~np.isfinite(Evaluation(model, params).rows)
+def describe_nonfinite(problem: Problem, params: Array, names: list[str]) -> str | None:
+    bad = ~np.isfinite(Evaluation(problem, params).rows)
     if not bad.any():
         return None
     column = int(np.argmax(bad.any(axis=0)))
     name = f" ({names[column]!r})" if bad.shape[1] == len(names) else ""
-    return f"equation {column}{name}, rows {listing(model._rows.index[bad[:, column]])}"
+    return f"equation {column}{name}, rows {listing(problem.sample.rows.index[bad[:, column]])}"

@@ -1,7 +1,5 @@
 """Ways to get near a root that Newton's method missed. Each yields places to start it from."""
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Iterator
 
@@ -100,7 +98,7 @@ class Routes:
     def guesses(self, start: Array) -> Iterator[Array]:
         """Starts that owe nothing to the user's. Those across a pole from it come last."""
         equations, k, later = self._equations, len(start), []
-        plausible = equations.provider.model._plausible_starts(k)
+        plausible = equations.provider.problem.plausible_starts(k)
         for guess in map(
             equations.inside, (*plausible, *itertools.islice(candidate_starts(k), 1, 5))
         ):

@@ -1,7 +1,5 @@
 """Find a root that means something: Newton's method first, then ever wider searches."""
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
@@ -14,6 +12,7 @@ from mest.fitting import failures
 from mest.fitting.equations import Equations, Point
 from mest.fitting.nonsmooth import solve_across_jumps
 from mest.fitting.routes import Routes
+from mest.fitting.settings import DEFAULT_MAXITER
 from mest.fitting.soundness import Flaw, find_flaw, is_clear_of_poles, is_on_plateau, moves_alike
 from mest.solvers.blocks import Block
 from mest.solvers.climb import rise
@@ -23,7 +22,6 @@ from mest.solvers.newton import Yardstick, is_finite, newton
 from mest.solvers.starts import rescaled_starts
 from mest.solvers.system import Outcome
 
-DEFAULT_MAXITER = 100
 _CHECK = " Check that psi makes sense there, or set param_bounds."
 
 
@@ -104,7 +102,7 @@ class Search:
     def _newton(self, start: Array) -> Outcome:
         """Without crossing a pole, and mindful of where the first attempt ran away to."""
         equations, drift = self._equations, self._failed[0].drift if self._failed else None
-        careful = not equations.provider.model._is_analytic
+        careful = not equations.provider.problem.traits.analytic
         equations.differences.forget_steps()
         point = equations.at(start)
         return newton(equations, point, self._maxiter, self._tol, drift, careful=careful)
@@ -278,7 +276,7 @@ class Search:
         """Raise if more searching would be in vain."""
         equations = self._equations
         if first.status in ("singular", "runaway"):
-            equations.provider.model._explain_singularity()
+            equations.provider.problem.explain_singularity()
             if is_finite(self._start) and equations.distrusts_rows(self._start):
                 raise Misled
         if self._is_settled_by(first):
@@ -288,7 +286,7 @@ class Search:
 
     def _is_settled_by(self, first: Outcome) -> bool:
         """Whether to look for proof that there is no root before searching on."""
-        return first.status == "runaway" or self._equations.provider.model._is_concave
+        return first.status == "runaway" or self._equations.provider.problem.traits.concave
 
     def _refuse_if_rootless(self, outcome: Outcome) -> None:
         if error := failures.no_root_error(self._equations, self._start.params, outcome):

@@ -1,10 +1,6 @@
 """Choose a start, and hand it to mest's own search or to the solver that the user named."""
 
-from __future__ import annotations
-
-from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -13,17 +9,14 @@ from mest.exceptions import ConvergenceError, DataError, MestError
 from mest.fitting import failures
 from mest.fitting.equations import Equations, Point
 from mest.fitting.limits import refuse_outside
-from mest.fitting.search import DEFAULT_MAXITER, Misled, Search
+from mest.fitting.search import Misled, Search
+from mest.fitting.settings import DEFAULT_MAXITER, Method
 from mest.fitting.soundness import find_flaw
 from mest.solvers.bounds import Unbounded
 from mest.solvers.fallbacks import scipy_root
 from mest.solvers.newton import Yardstick, is_finite, newton
 from mest.solvers.starts import candidate_starts, simplify
 from mest.solvers.system import Outcome
-
-Method = str | Callable[[Callable[[Array], Array], Array], Any]
-
-DEFAULT_TOL = 1e-8
 
 
 def _simplified(equations: Equations, guess: Array) -> Array:

@@ -1,7 +1,5 @@
 """Tell a root that means something from one that only makes the sums zero."""
 
-from __future__ import annotations
-
 from functools import partial
 from typing import Literal, NamedTuple
 

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 
@@ -12,14 +13,14 @@ from mest.data.units import Units, indicator
 from mest.derivatives.exact import row_jacobians
 from mest.derivatives.numeric import FiniteDifferences, along_directions
 from mest.derivatives.terms import Untraceable
-from mest.exceptions import MestError
+from mest.derivatives.traced import Traced
+from mest.exceptions import DataError, MestError
 from mest.fitting import probing
 from mest.fitting.bread import Differentiation
+from mest.fitting.contract import Problem
 from mest.fitting.evaluation import Evaluation
+from mest.fitting.providers import provider_of
 from mest.solvers.linear import invert
-
-if TYPE_CHECKING:
-    from mest.models.base import EstimatingEquationModel as Model
 
 RowMatrices = Callable[[Array], Array]
 
@@ -28,38 +29,56 @@ _PIECE_SIZE = 2**18
 _DIFFERENCED_PIECE_SIZE = 2**24
 
 
+@dataclass
 class ModelTerms:
-    """The unit-level terms of an estimate, from the model that gave it."""
+    """The unit-level terms of an estimate, from the problem that gave it."""
 
-    def __init__(self, model: Model, params: Array, differentiation: Differentiation) -> None:
-        self.model, self.params, self.differentiation = model, params, differentiation
+    problem: Problem
+    params: Array
+    differentiation: Differentiation
 
     def scores(self) -> Array:
         with np.errstate(all="ignore"):
-            return self.model._provider(len(self.params)).unit_scores(self.params)
+            return provider_of(self.problem, len(self.params)).unit_scores(self.params)
 
     def naive_covariance(self) -> Array:
-        return self.model._naive_covariance(self.params)
+        if (matrix := self.problem.naive_covariance(self.params.copy())) is None:
+            raise DataError(
+                f"{self.problem.name} has no model-based covariance, so cov_type='nonrobust' is "
+                "not available. Use a sandwich such as 'HC0'."
+            )
+        return _shaped(matrix, (len(self.params),) * 2, "naive_covariance")
+
+    def _working_factors(self) -> list[Array]:
+        if (factors := self.problem.working_factors(self.params.copy())) is None:
+            raise DataError(
+                f"df='satterthwaite' needs a working covariance, which {self.problem.name} does "
+                "not have. Use cov_type='fay-graubard' with df='hat' or 'tilde'."
+            )
+        if len(factors) != 2:
+            raise DataError(f"working_factors must give two arrays, not {len(factors):,}.")
+        shape = self.problem.sample.nobs, len(self.params)
+        return [_shaped(factor, shape, "working_factors") for factor in factors]
 
     def constant_equations(self, params: Array) -> Array:
-        return probing.constant_equations(self.model, params)
+        return probing.constant_equations(self.problem, params)
 
     def tag_moments(self, params: Array, scales: Array, labels: Array | str | None) -> Array:
-        units = self.model._units
+        units = self.problem.sample.units
         labels = np.arange(len(units)) if labels is None else np.asarray(labels)
         by_row = labels if units.codes is None else labels[units.codes]
-        return probing.tag_moments(self.model, params, scales, by_row)
+        return probing.tag_moments(self.problem, params, scales, by_row)
 
     def blocks(self, working: bool) -> Iterator[tuple[slice, Array, Array | None]]:
         """For runs of units: their breads and, if asked for, the working variances of their psi."""
-        model, k = self.model, len(self.params)
-        factors = model._working_factors(self.params) if working else None
+        problem, k = self.problem, len(self.params)
+        factors = self._working_factors() if working else None
         row_breads, piece_size = self._row_jacobians()
-        weights = model._within_unit_multiplier
+        weights = problem.sample.within_unit_multiplier
         total = np.zeros((k, k))
-        counts = model._units.counts
-        for units, pieces in _pieces(model._units, max(piece_size // k**2, 16)):
-            breads: Any = 0.0
+        counts = problem.sample.units.counts
+        for units, pieces in _pieces(problem.sample.units, max(piece_size // k**2, 16)):
+            breads = np.zeros(())
             variances = None
             for rows, add_up in pieces:
                 with np.errstate(all="ignore"):
@@ -87,21 +106,21 @@ class ModelTerms:
 
     def _row_jacobians(self) -> tuple[RowMatrices, int]:
         how, params = self.differentiation, self.params
-        model = how.model
+        problem = how.problem
 
-        def differenced(rows: Array, directions: Array, lean: Any = 0.0) -> Array:
-            if model.rowwise:
-                part = model._take(rows)
+        def differenced(rows: Array, directions: Array, lean: Array | float = 0.0) -> Array:
+            if problem.traits.rowwise:
+                part = problem.take(rows)
                 return along_directions(
                     lambda p: Evaluation(part, p).rows, params, directions, lean
                 )
             return along_directions(
-                lambda p: Evaluation(model, p).rows[rows], params, directions, lean
+                lambda p: Evaluation(problem, p).rows[rows], params, directions, lean
             )
 
         pointwise, size = None, _PIECE_SIZE
         if how.directions is None and how.may_trace:
-            pointwise = _traced_rows(model, params)
+            pointwise = _traced_rows(problem, params)
         if pointwise is None:
             steps = 0.1 * (self._find_directions() if how.directions is None else how.directions)
             pointwise = lambda rows: differenced(rows, steps)  # noqa: E731
@@ -119,7 +138,7 @@ class ModelTerms:
         if not np.any(kept):
             assert how.windows is not None
             return how.windows
-        provider = how.model._provider(len(self.params))
+        provider = provider_of(how.problem, len(self.params))
         with np.errstate(all="ignore"):
             sums = provider.sums(self.params)
             size = provider.size(np.sqrt(sums.squares))
@@ -135,22 +154,28 @@ class ModelTerms:
             )
 
 
-def _traced_rows(model: Model, params: Array) -> RowMatrices | None:
-    def traced(part: Model, is_first: bool = False) -> Any:
+def _shaped(values: Array, shape: tuple[int, ...], hook: str) -> Array:
+    if np.shape(values) != shape:
+        raise DataError(f"{hook} must give shape {shape}, not {np.shape(values)}.")
+    return np.asarray(values, dtype=float)
+
+
+def _traced_rows(problem: Problem, params: Array) -> RowMatrices | None:
+    def traced(part: Problem, is_first: bool = False) -> Traced:
         with np.errstate(all="ignore"):
             evaluation = Evaluation(part, params, "exact")
             # A fit that used the model's own jacobian has never compared the two.
-            if is_first and part._has_jacobian:
+            if is_first and part.traits.has_jacobian:
                 plain = Evaluation(part, params)
                 if not evaluation.has_rows_of(plain, 1e-7 * np.sqrt(plain.squares)):
                     raise Untraceable("traced rows that are not the plain ones")
-            return evaluation.traced
+            return cast(Traced, evaluation.traced)
 
     try:
-        if model.rowwise and model.nobs > 10_000:
-            traced(model._take(slice(0, 1000)), True)
-            return lambda rows: row_jacobians(traced(model._take(rows)), np.arange(len(rows)))
-        whole = traced(model, True)
+        if problem.traits.rowwise and problem.sample.nobs > 10_000:
+            traced(problem.take(slice(0, 1000)), True)
+            return lambda rows: row_jacobians(traced(problem.take(rows)), np.arange(len(rows)))
+        whole = traced(problem, True)
     except Untraceable:
         return None
     return lambda rows: row_jacobians(whole, rows)

@@ -3,28 +3,43 @@
 from __future__ import annotations
 
 import abc
+import inspect
 from collections.abc import Mapping
-from typing import Any, ClassVar, Self
+from types import SimpleNamespace
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
-import numpy as np
-
-from mest._typing import Array
-from mest.data import formula as formulas
-from mest.data.columns import as_frame, is_dask
+from mest._typing import Array, Raw
+from mest.binding.problem import (
+    ModelProblem,
+    goes_with_psi,
+    most_derived,
+    optional,
+    problem_class,
+    problem_of,
+)
+from mest.covariance.registry import CovType
+from mest.data.formula import parse
 from mest.data.inputs import prepare_inputs
-from mest.exceptions import DataError, MestError, check_keywords
-from mest.fitting.equations import Derivative
-from mest.fitting.estimate import Settings, as_params, declared_names, parameter_names
-from mest.fitting.search import DEFAULT_MAXITER
-from mest.fitting.solving import DEFAULT_TOL, Method
-from mest.models.machinery import Machinery
-from mest.results.covariances import CovarianceChoice, CovType
-from mest.results.named import position
+from mest.exceptions import DataError, check_keywords
+from mest.fitting.choice import CovarianceChoice
+from mest.fitting.contract import Hooks, ParamBounds, Problem
+from mest.fitting.equations import automatic_jacobian
+from mest.fitting.names import as_params, declared_names, parameter_names
+from mest.fitting.running import Request
+from mest.fitting.settings import DEFAULT_MAXITER, DEFAULT_TOL, Derivative, Method, Settings
+from mest.inference.inference import Inference
+from mest.inference.named import position
+from mest.partitioned.entry import from_sides
+from mest.partitioned.fitting import watching
 from mest.results.plots import plot_sum
 from mest.results.results import EstimatingEquationResults
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import FigureBase
 
-class EstimatingEquationModel(Machinery, abc.ABC):
+
+class EstimatingEquationModel(abc.ABC):
     """An estimator θ̂ that solves Σ ψ(row, θ) = 0. Subclass it and write `psi`.
 
     Args:
@@ -53,29 +68,55 @@ class EstimatingEquationModel(Machinery, abc.ABC):
     extra_arrays: ClassVar[tuple[str, ...]] = ()
     rowwise = False
     overidentified = False
-    param_bounds: Mapping[str, tuple[float | None, float | None]] | None = None
+    param_bounds: ParamBounds | None = None
+    formula: str | None = None
+    endog: Array
+    exog: Any
+    weights: Array | None
+    freq_weights: Array | None
+    groups: Array | None
+    nobs: int
+    # mest's own members have these names only, so that a subclass may use any other.
+    __mest__: dict[str, Any]
+    __mest_problem__: ClassVar[type[ModelProblem]] = ModelProblem
+    __mest_results__: ClassVar[type[EstimatingEquationResults]] = EstimatingEquationResults
+
+    def __init_subclass__(
+        cls, hooks: type[Hooks] | None = None, results: type | None = None, **kwargs: Raw
+    ) -> None:
+        super().__init_subclass__(**kwargs)
+        if isinstance(vars(cls).get("extra_arrays"), str):
+            cls.extra_arrays = (vars(cls)["extra_arrays"],)
+        if not goes_with_psi(cls, "rowwise"):
+            cls.rowwise = False
+        if results is not None and not issubclass(results, EstimatingEquationResults):
+            raise TypeError("results must be a subclass of mest.EstimatingEquationResults.")
+        cls.__mest_results__ = results or most_derived(cls, "__mest_results__")
+        cls.__mest_problem__ = problem_class(cls, hooks)
 
     def __init__(
         self,
-        endog: Any,
-        exog: Any = None,
+        endog: Raw,
+        exog: Raw = None,
         *,
-        groups: Any = None,
-        weights: Any = None,
-        freq_weights: Any = None,
+        groups: Raw = None,
+        weights: Raw = None,
+        freq_weights: Raw = None,
         missing: str = "raise",
-        **kwargs: Any,
+        **kwargs: Raw,
     ) -> None:
         if unknown := [name for name in kwargs if name not in self.extra_arrays]:
-            check_keywords(type(self).__name__, unknown, set(self._known_keywords()) - set(unknown))
+            known = {*self.extra_arrays, "groups", "weights", "freq_weights", "missing"}
+            known |= set(inspect.signature(type(self)).parameters)
+            check_keywords(type(self).__name__, unknown, known - {"kwargs", *unknown})
         if endog is None:
             raise DataError("endog must have one value for each row, not None.")
         given = {"endog": endog, "exog": exog, "weights": weights, "freq_weights": freq_weights}
-        given |= dict.fromkeys(self.extra_arrays) | kwargs
-        self._adopt(prepare_inputs(given, groups, missing), given)
+        self.__mest__ = {}
+        problem_of(self).adopt(prepare_inputs(given | kwargs, groups, missing))
 
     @abc.abstractmethod
-    def psi(self, params: Array) -> Any:
+    def psi(self, params: Array) -> Raw:
         """The estimating function: (nobs, k), one row for each observation, unweighted.
 
         A vector is one equation, and a list is taken as columns, with numbers repeated down
@@ -83,51 +124,76 @@ class EstimatingEquationModel(Machinery, abc.ABC):
         """
 
     @property
-    def param_names(self) -> Any:
+    def param_names(self) -> Raw:
         """The parameters' names; by default those of the columns of `exog`."""
-        return vars(self)["param_names"] if "param_names" in vars(self) else self._default_names()
+        given = vars(self)
+        return given["param_names"] if "param_names" in given else problem_of(self).default_names()
 
     @param_names.setter
-    def param_names(self, names: Any) -> None:
+    def param_names(self, names: Raw) -> None:
         vars(self)["param_names"] = names
 
-    def start_params(self) -> Any:
+    def start_params(self) -> Raw:
         """Optional: where the solver starts."""
         return None
 
-    def jacobian(self, params: Array) -> Any:
+    @optional
+    def jacobian(self, params: Array) -> Raw:
         """The derivative (k, k) of the sum of `psi` weighted by `row_weights`.
 
         Override it only to save time: it is worked out for you, and yours is checked.
         """
-        return self._automatic_jacobian(params)
+        return automatic_jacobian(problem_of(self), params)
 
-    def smooth_psi(self, params: Array) -> Any:
+    @optional
+    def smooth_psi(self, params: Array) -> Raw:
         """Optional: a smooth stand-in for a `psi` that jumps. Its derivative gives the bread."""
         return self.psi(params)
 
-    def predict(self, params: Array, exog: Array | None = None) -> Any:
+    @optional
+    def predict(self, params: Array, exog: Array | None = None) -> Raw:
         """Optional: the mean for the rows of `exog`, or for the model's own if that is None."""
-        raise MestError(
-            f"{type(self).__name__} does not predict. To add that, define "
-            "predict(self, params, exog=None) in the subclass."
-        )
+        return Problem.predictor(problem_of(self))
 
     @property
     def row_weights(self) -> Array:
         """`weights` times `freq_weights`, or ones."""
-        return np.ones(self.nobs) if self._multiplier is None else self._multiplier
+        return problem_of(self).sample.row_weights
+
+    @property
+    def endog_names(self) -> str | list[str]:
+        """The outcome's name, or a list if there are several."""
+        names = problem_of(self).source.names.get("endog") or ["y"]
+        return names[0] if len(names) == 1 else names
+
+    @property
+    def exog_names(self) -> list[str] | None:
+        """The names of the columns of `exog`."""
+        return problem_of(self).exog_names
+
+    @property
+    def data(self) -> Raw:
+        """The little of statsmodels' `model.data` that its tables use."""
+        if "data" in vars(self):
+            return vars(self)["data"]
+        problem = problem_of(self)
+        names, rows = problem.reported_names or self.param_names, problem.sample.rows
+        return SimpleNamespace(param_names=names, row_labels=rows.index, frame=rows.frame)
+
+    @data.setter
+    def data(self, value: Raw) -> None:
+        vars(self)["data"] = value
 
     @classmethod
     def from_formula(
         cls,
         formula: str,
-        data: Any,
-        subset: Any = None,
+        data: Raw,
+        subset: Raw = None,
         *,
         missing: str = "drop",
-        eval_env: int | Mapping[str, Any] = 0,
-        **kwargs: Any,
+        eval_env: int | Mapping[str, Raw] = 0,
+        **kwargs: Raw,
     ) -> Self:
         """Build the model from a patsy formula. Incomplete rows are dropped, and counted.
 
@@ -139,49 +205,22 @@ class EstimatingEquationModel(Machinery, abc.ABC):
             eval_env: How many frames above the caller to look for names, or a dict of them.
             **kwargs: Passed to the constructor. Row-aligned ones may be column names.
         """
-        outcome, design = formulas.parse(formula)
-        sides = cls._formula_sides(outcome, design, kwargs)
-        return cls._from_sides(formula, sides, data, subset, missing, eval_env, kwargs)
-
-    @classmethod
-    def _from_sides(
-        cls,
-        formula: str,
-        sides: tuple[dict[str, formulas.Terms], dict[str, formulas.Terms]],
-        data: Any,
-        subset: Any,
-        missing: str,
-        eval_env: int | Mapping[str, Any],
-        kwargs: dict[str, Any],
-    ) -> Self:
-        names = ("groups", "weights", "freq_weights", *cls.extra_arrays)
-        aligned = {name: kwargs.pop(name) for name in names if kwargs.get(name) is not None}
-        frame = data if is_dask(data) else as_frame(data)
-        bound = formulas.Formulas.bind(*sides, frame.columns, formulas.caller_namespace(eval_env))
-        if is_dask(data):
-            from mest.partitioned.building import from_formula
-
-            model = from_formula(cls, bound, data, subset, aligned, missing, kwargs)
-        else:
-            built = formulas.build(bound, formulas.subset_rows(frame, subset), aligned, missing)
-            model = cls._from_built(built, missing, kwargs)
-        model.formula = formula
-        model._keyword_columns = tuple((k, v) for k, v in aligned.items() if isinstance(v, str))
-        return model
+        sides = cls.__mest_problem__.sides(*parse(formula), kwargs)
+        return from_sides(cls, formula, sides, data, subset, missing, eval_env, kwargs)
 
     def fit(
         self,
-        start_params: Any = None,
+        start_params: Raw = None,
         *,
         method: Method = "newton",
         derivative: Derivative = "auto",
         cov_type: CovType = "HC0",
-        cov_kwds: dict[str, Any] | None = None,
+        cov_kwds: dict[str, Raw] | None = None,
         use_t: bool | None = None,
         maxiter: int = DEFAULT_MAXITER,
         tol: float = DEFAULT_TOL,
-        bandwidth: Any = None,
-        **options: Any,
+        bandwidth: Raw = None,
+        **options: Raw,
     ) -> EstimatingEquationResults:
         """Solve the equations and work out the covariance.
 
@@ -207,30 +246,39 @@ class EstimatingEquationModel(Machinery, abc.ABC):
         """
         settings = Settings(method, derivative, maxiter, tol, bandwidth)
         choice = CovarianceChoice(cov_type, cov_kwds, use_t)
-        return self._infer(start_params, settings, choice, options, solve=True)
+        return _infer(self, Request(start_params, settings, choice, options, solve=True))
 
     def results(
         self,
-        params: Any,
+        params: Raw,
         *,
         derivative: Derivative = "auto",
         cov_type: CovType = "HC0",
-        cov_kwds: dict[str, Any] | None = None,
+        cov_kwds: dict[str, Raw] | None = None,
         use_t: bool | None = None,
-        bandwidth: Any = None,
-        **options: Any,
+        bandwidth: Raw = None,
+        **options: Raw,
     ) -> EstimatingEquationResults:
         """Inference at given parameters, with no solving. Warns if they are far from a root."""
         settings = Settings(derivative=derivative, bandwidth=bandwidth)
         choice = CovarianceChoice(cov_type, cov_kwds, use_t)
-        return self._infer(params, settings, choice, options, solve=False)
+        return _infer(self, Request(params, settings, choice, options, solve=False))
 
-    def plot_psi(self, params: Any, name: Any, values: Any, ax: Any = None) -> Any:
+    def plot_psi(self, params: Raw, name: Raw, values: Raw, ax: Axes | None = None) -> FigureBase:
         """Plot the sum of a parameter's equation over `values`, with the others at `params`.
 
         It needs no fit, so it shows why one failed: no root, several, or a flat stretch.
         """
-        params = as_params(params, declared_names(self), "params")
-        names = parameter_names(self, params)
+        problem = problem_of(self)
+        params = as_params(params, declared_names(problem), "params")
+        names = parameter_names(problem, params)
         j = position(names, name)
-        return plot_sum(self, params, j, names[j], values, ax)
+        return plot_sum(problem, params, j, names[j], values, ax)
+
+
+def _infer(model: EstimatingEquationModel, request: Request) -> EstimatingEquationResults:
+    problem, progress = problem_of(model), request.options.pop("progress", None)
+    with watching(problem, request.choice, progress):
+        estimate = problem.estimate(request)
+        inference = Inference.of(problem, estimate, request.choice, problem.reported(estimate))
+    return model.__mest_results__(inference)

@@ -3,30 +3,215 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from functools import partial
+from typing import Self, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from mest._typing import Array
+from mest._typing import Array, Raw
+from mest.binding.parts import PerRow, Setting, cached
+from mest.binding.problem import Model, ModelProblem
 from mest.data.columns import any_in_row, is_dask, snapshot
 from mest.data.inputs import prepare_inputs
 from mest.data.rows import take_rows
 from mest.data.tables import clean_table
 from mest.derivatives.exact import stack_rows
-from mest.derivatives.traced import Traced, lift
-from mest.exceptions import DataError, check_option, listing, warn
+from mest.derivatives.traced import Traced, lift, value_of
+from mest.exceptions import DataError, MestError, check_option, listing, warn
+from mest.fitting.contract import Estimate, ParamBounds, Totals
 from mest.fitting.evaluation import psi_table
+from mest.fitting.gaps import compared_gaps
 from mest.fitting.guarded import Guarded
 from mest.fitting.limits import checked_pairs
+from mest.fitting.ordering import sorted_equations
 from mest.models.base import EstimatingEquationModel
-from mest.models.gaps import compared_gaps
-from mest.models.ordering import sorted_equations
+from mest.partitioned.building import from_table
 from mest.solvers.starts import starts_near
 
+Function: TypeAlias = Callable[..., Raw]
+Table: TypeAlias = "pd.DataFrame | pd.Series | dict[Hashable, Array] | Array"
 
-class FunctionModel(EstimatingEquationModel):
+# For `with_arrays`, the arrays are the columns of the table, named behind this.
+IN_TABLE = "data column "
+
+
+class FunctionProblem(ModelProblem):
+    function = Setting[Function | None](None)
+    smooth_function = Setting[Function | None](None)
+    missing = Setting("raise")
+    table = PerRow[Table](np.zeros(0))
+
+    def adopt_table(self, data: Raw, aligned: dict[str, Raw]) -> None:
+        table, rows = clean_table(data)
+        aligned = {name: rows.select(values, name) for name, values in aligned.items()}
+        if self.missing == "drop":
+            parts = [*(table.values() if isinstance(table, dict) else [table])]
+            parts += [values for name, values in aligned.items() if name != "groups"]
+            complete = ~np.any([any_in_row(pd.isna(part)) for part in parts], axis=0)
+            if not complete.any():
+                raise DataError("No rows are left: every row has a missing value in some column.")
+            self.model.args = _take_aligned(self.model.args, complete, len(rows))
+            table, rows = take_rows(table, complete), rows.keep(complete)
+            aligned = {name: take_rows(values, complete) for name, values in aligned.items()}
+        groups = aligned.pop("groups", None)
+        placeholder = pd.Series(0.0, index=rows.index)
+        self.adopt(prepare_inputs({"endog": placeholder, **aligned}, groups, "raise"))
+        self.place(rows)
+        self.table = table
+        if self.model.per_unit and self.sample.weights is not None:
+            advice = " A per-unit psi takes one weight for each unit."
+            self.sample.units.collapse(self.sample.weights, "weights", advice)
+        self.prepare()
+
+    def on_partition(self, frame: pd.DataFrame, aligned: dict[str, str]) -> Self:
+        other = self.changed()
+        other.adopt_table(frame, aligned)
+        return other
+
+    @cached("per_unit")
+    def unit_tables(self) -> dict[int, Table]:
+        """For a per-unit psi: each unit's rows, repeats included, by the position of its first."""
+        if not self.model.per_unit:
+            return {}
+        codes = self.sample.units.codes
+        codes = np.arange(self.sample.nobs) if codes is None else codes
+        order = np.argsort(codes, kind="stable")
+        order = np.repeat(order, self.repeats[order])
+        members = np.split(order, np.flatnonzero(np.diff(codes[order])) + 1)
+        return {rows[0]: take_rows(self.table, rows) for rows in members}
+
+    @property
+    def repeats(self) -> Array:
+        sample = self.sample
+        return (sample.row_counts if sample.is_grouped else np.ones(sample.nobs)).astype(int)
+
+    def call(self, func: Function | None, params: Array) -> Raw:
+        if func is None:
+            raise MestError("The model's data were removed, so it cannot be evaluated.")
+        args, is_overidentified = self.model.args, self.model.overidentified
+        if not self.model.per_unit:
+            return _guarded_call(func, params, self.table, args)
+        results: list[Array] = []
+        for first, table in self.unit_tables.items():
+            result = _guarded_call(func, params, table, args)
+            if isinstance(result, list | tuple):
+                result = np.concatenate([np.ravel(_as_numbers(part)) for part in result])
+            result = _as_numbers(result)
+            size = results[0].size if results and is_overidentified else len(params)
+            is_vector = result.size == max(result.shape, default=1)
+            if not is_vector or (result.size != size and (results or not is_overidentified)):
+                units = self.sample.units
+                label = units.labels[first if units.codes is None else units.codes[first]]
+                raise DataError(
+                    f"psi returned shape {result.shape} for unit {label!r}, but with per_unit=True "
+                    f"it must return that unit's sum, of shape ({size},)."
+                )
+            results.append(result.reshape(-1).copy())
+        # A unit's psi is put on its first row, less the count that will multiply that row.
+        firsts = np.array(list(self.unit_tables))
+        return stack_rows(results, firsts, self.sample.nobs, 1 / self.repeats[firsts])
+
+    def has_smooth_psi(self) -> bool:
+        return self.smooth_function is not None
+
+    def take(self, rows: Array | slice) -> Self:
+        other = super().take(rows)
+        other.model.args = _take_aligned(self.model.args, rows, self.sample.nobs)
+        return other
+
+    def with_table(self, table: Table) -> Self:
+        other = self.changed(table=table)
+        other.state.pop("unit_tables", None)
+        return other
+
+    def with_arrays(self, arrays: Mapping[str, Array], anchor: Array | None = None) -> Self:
+        held = (role for role in arrays if role.startswith(IN_TABLE))
+        columns = {role.removeprefix(IN_TABLE): np.asarray(arrays[role]) for role in held}
+        return self.with_table(_with_columns(self.table, columns)) if columns else self
+
+    def reweighted(self, weights: Array | None, counts: Array | None) -> Self:
+        # Counts of rows that are units can be given up for weights.
+        is_free = counts is None and not self.sample.is_grouped
+        if self.model.per_unit and counts is not self.sample.freq_weights and not is_free:
+            raise DataError("freq_weights change its equations. Fit it with them.")
+        if self.model.per_unit and weights is not None:
+            advice = " This model weights whole units."
+            self.sample.units.collapse(value_of(weights), "weights", advice, rtol=1e-9)
+        return super().reweighted(weights, counts)
+
+    def without_data(self) -> Self:
+        # A function may have rows in its closure.
+        return super().without_data().changed(function=None, smooth_function=None)
+
+    def numeric_columns(self) -> dict[Raw, Array]:
+        table = self.table
+        if isinstance(table, dict | pd.DataFrame):
+            return {name: np.asarray(c) for name, c in table.items() if c.dtype == np.float64}
+        return {None: np.asarray(table)} if table.dtype == np.float64 else {}
+
+    def plausible_starts(self, k: int) -> list[Array]:
+        columns = list(self.numeric_columns().values())[:5] if self.sample.nobs else []
+        return [start for column in columns for start in starts_near(column, k)]
+
+    def psi_on(self, params: Array, table: Table) -> Array:
+        return psi_table(self.with_table(table), params.copy())
+
+    def refuse_compared_gaps(self, params: Array) -> None:
+        def psi_with(columns: dict[Raw, Array]) -> Array:
+            return self.psi_on(params, _with_columns(self.table, columns))
+
+        found = compared_gaps(self.numeric_columns(), psi_with)
+        if found is not None:
+            rows = listing(self.sample.rows.index[found[1]])
+            raise DataError(
+                f"psi compares the missing values of {found[0] or 'data'!r} as if they were "
+                f"numbers, in rows {rows}. Pass missing='drop', or 'none' if that is meant."
+            )
+
+    def describe(self, estimate: Estimate, totals: Totals) -> None:
+        super().describe(estimate, totals)
+        if self.missing == "raise" and totals.holds_rows:
+            self.refuse_compared_gaps(estimate.params)
+        elif self.missing == "raise":
+            totals.on_part(lambda part: part.refuse_compared_gaps(estimate.params))
+        if totals.holds_rows and not self.model.per_unit:
+            self.check_row_order(estimate)
+
+    def check_row_order(self, estimate: Estimate) -> None:
+        index = self.sample.rows.index
+        if index.is_monotonic_increasing or not index.is_unique:
+            return
+        moved = sorted_equations(self.table, index, partial(self.psi_on, estimate.params))
+        if not moved.any():
+            return
+        note = (
+            "psi returns its rows sorted by their labels, not in the order of data, as pandas "
+            "leaves them after aligning Series. Pass data.sort_index(), or put each Series back "
+            "with .reindex(data.index)."
+        )
+        if self.sample.multiplier is not None or self.sample.is_grouped or not moved.all():
+            raise DataError(note)
+        note += " Until then, clusters, times and influence() miss their rows."
+        estimate.notes.append(note)
+        warn(note)
+
+    def gap_hint(self) -> str:
+        frame = self.sample.rows.frame
+        gaps = [] if frame is None else [name for name, c in frame.items() if c.isna().any()]
+        return f" The columns {gaps} have missing values: see missing='drop'." if gaps else ""
+
+    @classmethod
+    def from_tables(cls, kind: type, tables: dict[str, pd.DataFrame], kwargs: Raw) -> Model:
+        """From a formula, `data` is the outcome and then the design, which gives the names."""
+        kwargs = {"param_names": list(tables["exog"].columns), **kwargs}
+        if "psi" not in kwargs:
+            raise TypeError("FunctionModel.from_formula needs the keyword psi.")
+        return kind(data=pd.concat([tables["endog"], tables["exog"]], axis=1), **kwargs)
+
+
+class FunctionModel(EstimatingEquationModel, hooks=FunctionProblem):
     """An estimator from a function `psi(params, data, *args)`, with no subclass.
 
     Args:
@@ -48,218 +233,81 @@ class FunctionModel(EstimatingEquationModel):
 
     def __init__(
         self,
-        psi: Callable[..., Any],
-        data: Any,
+        psi: Function,
+        data: Raw,
         param_names: Sequence[str] | None = None,
         *,
-        args: tuple[Any, ...] = (),
+        args: tuple[Raw, ...] = (),
         per_unit: bool = False,
-        groups: Any = None,
-        weights: Any = None,
-        freq_weights: Any = None,
+        groups: Raw = None,
+        weights: Raw = None,
+        freq_weights: Raw = None,
         missing: str = "raise",
         overidentified: bool = False,
-        smooth_psi: Callable[..., Any] | None = None,
+        smooth_psi: Function | None = None,
         rowwise: bool = False,
-        param_bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
+        param_bounds: ParamBounds | None = None,
     ) -> None:
         if not callable(psi):
             raise DataError(f"psi must be a function psi(params, data), not {type(psi).__name__}.")
         check_option("missing", missing, ("raise", "drop", "none"))
-        self._missing = missing
-        self._psi, self._smooth_psi, self.per_unit = psi, smooth_psi, per_unit
-        self.args = tuple(
-            snapshot(a) for a in (args if isinstance(args, tuple | list) else (args,))
-        )
-        self.param_names = (
-            param_names
-            if param_names is None or isinstance(param_names, str)
-            else list(param_names)
-        )
+        self.__mest__ = {}
+        problem = FunctionProblem(self)
+        problem.function, problem.smooth_function, problem.missing = psi, smooth_psi, missing
+        self.args = tuple(map(snapshot, args if isinstance(args, tuple | list) else (args,)))
+        is_listed = param_names is not None and not isinstance(param_names, str)
+        self.param_names = list(param_names) if is_listed else param_names  # type: ignore[arg-type]
+        self.per_unit, self.rowwise = per_unit, rowwise and not per_unit
         self.overidentified = overidentified
         if param_bounds is not None:
             self.param_bounds = checked_pairs(param_bounds)
-        self.rowwise, self._defines_smooth_psi = rowwise and not per_unit, smooth_psi is not None
         aligned = {"groups": groups, "weights": weights, "freq_weights": freq_weights}
         aligned = {name: values for name, values in aligned.items() if values is not None}
-        if is_dask(data):
-            from mest.partitioned.building import adopt_function_data
-
-            adopt_function_data(self, data, aligned, missing)
-        else:
-            self._adopt_table(data, aligned, missing)
-
-    def _adopt_table(self, data: Any, aligned: dict[str, Any], missing: str) -> None:
-        table, rows = clean_table(data)
-        aligned = {name: rows.select(values, name) for name, values in aligned.items()}
-        if missing == "drop":
-            parts = [*(table.values() if isinstance(table, dict) else [table])]
-            parts += [values for name, values in aligned.items() if name != "groups"]
-            gaps = [any_in_row(pd.isna(part)) for part in parts]
-            complete = ~np.any(gaps, axis=0)
-            if not complete.any():
-                raise DataError("No rows are left: every row has a missing value in some column.")
-            self.args = _take_aligned(self.args, complete, len(rows))
-            table, rows = take_rows(table, complete), rows.keep(complete)
-            aligned = {name: take_rows(values, complete) for name, values in aligned.items()}
-        groups = aligned.pop("groups", None)
-        placeholder = pd.Series(0.0, index=rows.index)
-        names = ("endog", "exog", "weights", "freq_weights")
-        self._adopt(prepare_inputs({"endog": placeholder, **aligned}, groups, "raise"), names)
-        self._table, self._rows = table, rows
-        if self.per_unit:
-            self._split_units()
-
-    def _split_units(self) -> None:
-        units = self._units
-        if self.weights is not None:
-            units.collapse(
-                self.weights, "weights", " A per-unit psi takes one weight for each unit."
-            )
-        codes = np.arange(self.nobs) if units.codes is None else units.codes
-        repeats = np.ones(self.nobs, dtype=int)
-        if units.codes is not None and self.freq_weights is not None:
-            repeats = self.freq_weights.astype(int)
-        order = np.argsort(codes, kind="stable")
-        order = np.repeat(order, repeats[order])
-        members = np.split(order, np.flatnonzero(np.diff(codes[order])) + 1)
-        self._unit_tables = [take_rows(self._table, rows) for rows in members]
-        # A unit's psi is put on its first row, less the count that will multiply that row.
-        self._first_rows = np.array([rows[0] for rows in members])
-        self._first_counts = repeats[self._first_rows]
-
-    def _call(self, func: Callable[..., Any], params: Array) -> Any:
-        if not self.per_unit:
-            return _guarded_call(func, params, self._table, self.args)
-        results: list[Any] = []
-        for first, table in zip(self._first_rows, self._unit_tables):
-            result = _guarded_call(func, params, table, self.args)
-            if isinstance(result, list | tuple):
-                result = np.concatenate([np.ravel(_as_numbers(part)) for part in result])
-            result = _as_numbers(result)
-            size = results[0].size if results and self.overidentified else len(params)
-            is_vector = result.size == max(result.shape, default=1)
-            if not is_vector or (result.size != size and (results or not self.overidentified)):
-                label = self._units.labels[
-                    first if self._units.codes is None else self._units.codes[first]
-                ]
-                raise DataError(
-                    f"psi returned shape {result.shape} for unit {label!r}, but with per_unit=True "
-                    f"it must return that unit's sum, of shape ({size},)."
-                )
-            results.append(result.reshape(-1).copy())
-        return stack_rows(results, self._first_rows, self.nobs, 1 / self._first_counts)
-
-    def psi(self, params: Array) -> Any:
-        return self._call(self._psi, params)
-
-    def smooth_psi(self, params: Array) -> Any:
-        return self._call(self._smooth_psi or self._psi, params)
-
-    def _take(self, rows: Any) -> Any:
-        other = super()._take(rows)
-        other._table = take_rows(self._table, rows)
-        other.args = _take_aligned(self.args, rows, self.nobs)
-        return other
-
-    def _numeric_columns(self) -> dict[Any, Array]:
-        table = self._table
-        if isinstance(table, dict | pd.DataFrame):
-            return {name: np.asarray(c) for name, c in table.items() if c.dtype == np.float64}
-        return {None: np.asarray(table)} if table.dtype == np.float64 else {}
-
-    def _plausible_starts(self, k: int) -> list[Array]:
-        columns = list(self._numeric_columns().values())[:5] if self.nobs else []
-        return [start for column in columns for start in starts_near(column, k)]
-
-    def _refuse_compared_gaps(self, params: Array) -> None:
-        def psi_with(columns: dict[Any, Array]) -> Array:
-            other = self._variant(_table=_with_columns(self._table, columns))
-            if self.per_unit:
-                other._split_units()
-            return psi_table(other, params.copy())
-
-        found = compared_gaps(self._numeric_columns(), psi_with)
-        if found is not None:
+        if not is_dask(data):
+            problem.adopt_table(data, aligned)
+        elif per_unit:
             raise DataError(
-                f"psi compares the missing values of {found[0] or 'data'!r} as if they were "
-                f"numbers, in rows {listing(self._rows.index[found[1]])}. Pass missing='drop', or "
-                "'none' if that is meant."
+                "per_unit=True is not available on Dask. Write psi for rows, and pass groups."
             )
+        else:
+            self.rowwise = True
+            template = from_table(problem.changed().on_partition, data, aligned, missing)
+            vars(self).update(vars(template.model))
 
-    def _describe(self, estimate: Any, provider: Any) -> None:
-        super()._describe(estimate, provider)
-        if provider.holds_rows:
-            self._check_table_use(estimate)
-        elif self._missing == "raise":
-            provider.on_rows(lambda part: part.model._refuse_compared_gaps(estimate.params))
+    def psi(self, params: Array) -> Raw:
+        problem = FunctionProblem(self)
+        return problem.call(problem.function, params)
 
-    def _check_table_use(self, estimate: Any) -> None:
-        if self._missing == "raise":
-            self._refuse_compared_gaps(estimate.params)
-        index = self._rows.index
-        if self.per_unit or index.is_monotonic_increasing or not index.is_unique:
-            return
-        moved = sorted_equations(
-            self._table,
-            index,
-            lambda table: psi_table(self._variant(_table=table), estimate.params.copy()),
-        )
-        if not moved.any():
-            return
-        note = (
-            "psi returns its rows sorted by their labels, not in the order of data, as pandas "
-            "leaves them after aligning Series. Pass data.sort_index(), or put each Series back "
-            "with .reindex(data.index)."
-        )
-        if self._multiplier is not None or self.groups is not None or not moved.all():
-            raise DataError(note)
-        estimate.notes.append(
-            note + " Until then, clusters, times and influence() miss their rows."
-        )
-        warn(estimate.notes[-1])
-
-    def _gap_hint(self) -> str:
-        frame = self._rows.frame
-        gaps = (
-            [] if frame is None else [name for name, column in frame.items() if column.isna().any()]
-        )
-        return f" The columns {gaps} have missing values: see missing='drop'." if gaps else ""
-
-    @classmethod
-    def _from_tables(cls, tables: Any, kwargs: dict[str, Any]) -> Any:
-        """From a formula, `data` is the outcome and then the design, which gives the names."""
-        kwargs = {"param_names": list(tables["exog"].columns), **kwargs}
-        if "psi" not in kwargs:
-            raise TypeError("FunctionModel.from_formula needs the keyword psi.")
-        return cls(data=pd.concat([tables["endog"], tables["exog"]], axis=1), **kwargs)
+    def smooth_psi(self, params: Array) -> Raw:
+        problem = FunctionProblem(self)
+        return problem.call(problem.smooth_function or problem.function, params)
 
 
-def _take_aligned(args: tuple[Any, ...], rows: Any, n: int) -> tuple[Any, ...]:
+def _take_aligned(args: tuple[Raw, ...], rows: Array | slice, n: int) -> tuple[Raw, ...]:
     """Arguments with one entry for each row lose the same rows as the data."""
     return tuple(take_rows(a, rows) if getattr(a, "shape", ())[:1] == (n,) else a for a in args)
 
 
-def _as_numbers(result: Any) -> Any:
+def _as_numbers(result: Raw) -> Raw:
     result = lift(result)
     return result if isinstance(result, Traced) else np.asarray(result, dtype=float)
 
 
-def _with_columns(table: Any, columns: dict[Any, Array]) -> Any:
+def _with_columns(table: Table, columns: dict[Raw, Array]) -> Table:
     """`table` with new values in some columns; an array or a Series is the one column None."""
 
-    def like(old: Any, values: Array) -> Any:
+    def like(old: object, values: Array) -> Array | pd.Series:
         return pd.Series(values, old.index, name=old.name) if isinstance(old, pd.Series) else values
 
     if None in columns:
         return like(table, columns[None])
-    table = dict(table) if isinstance(table, dict) else table.copy(deep=False)
+    table = dict(table) if isinstance(table, dict) else pd.DataFrame.copy(table, deep=False)
     for name, values in columns.items():
         table[name] = like(table[name], values)
     return table
 
 
-def _guarded_call(func: Callable[..., Any], params: Any, table: Any, args: tuple[Any, ...]) -> Any:
+def _guarded_call(func: Function, params: Array, table: Table, args: tuple[Raw, ...]) -> Raw:
     # Each call gets its own parameters too: there may be a second try, or another unit.
     return Guarded(table, *args).call(
         lambda *data: func(params if isinstance(params, Traced) else copy.copy(params), *data)

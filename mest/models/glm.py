@@ -1,18 +1,90 @@
 """Generalised linear models."""
 
-from __future__ import annotations
-
-from typing import Any
+from typing import Self
 
 import numpy as np
 
-from mest._typing import Array
+from mest._typing import Array, Raw
+from mest.binding.parts import PerRow, cached
 from mest.data.inputs import check_weights
-from mest.derivatives.traced import combine, value_of
+from mest.derivatives.traced import Traced, combine, value_of
 from mest.exceptions import DataError
-from mest.fitting.gathering import StageRows, row_counts
-from mest.models.regression import FamilyRegression, FamilyResults
+from mest.fitting.contract import Traits
+from mest.fitting.gathering import row_counts
+from mest.models.regression import FamilyProblem, FamilyRegression, FamilyResults
 from mest.solvers.linear import invert
+
+
+class GLMProblem(FamilyProblem):
+    # For the expected bread: μ′ / V, held at the point of evaluation.
+    gain = PerRow[Array | None](None)
+
+    @cached("var_weights")
+    def precision(self) -> Array | None:  # type: ignore[override]
+        given = self.numeric_column("var_weights")
+        return given if self.trials is None else self.trials * (1.0 if given is None else given)
+
+    def known_traits(self) -> Traits:
+        is_concave = self.response.is_canonical or self.response.link_kind == "Probit"
+        return Traits(analytic=True, continuous=True, concave=is_concave)
+
+    def score(self, eta: Array) -> tuple[Array, Array]:
+        """Each row's psi without its covariates, and the derivative of that in η."""
+        endog, gain, precision = self.endog, self.gain, self.precision
+        if gain is None and not isinstance(endog, Traced):
+            score, slope, _ = self.response.score(endog, eta)
+        elif gain is None:  # an outcome that follows other models; the score is linear in it
+            score, slope, _ = self.response.score(endog.value, eta)
+            curve = self.response.curve(eta)
+            score = score + curve.slope / curve.variance * (endog - endog.value)
+        else:
+            curve = self.response.curve(eta)
+            score, slope = gain * (endog - curve.mean), -gain * curve.slope
+        return (score, slope) if precision is None else (score * precision, slope * precision)
+
+    def anchored(self, params: Array) -> Self:
+        if self.bread == "observed" or self.response.is_canonical or self.gain is not None:
+            return self
+        held = self.response.curve(self.linear_predictor(params))
+        return self.changed(gain=held.slope / held.variance)
+
+    def information(self, params: Array) -> Array:
+        curve = self.response.curve(self.linear_predictor(params))
+        information = curve.slope if self.response.is_canonical else curve.slope**2 / curve.variance
+        return information if self.precision is None else information * self.precision
+
+    def scale(self, params: Array) -> float:
+        if self.response.has_unit_scale:
+            return 1.0
+        self.require_rows("scale")
+        curve = self.response.curve(self.linear_predictor(params))
+        squares = (self.endog - curve.mean) ** 2 / curve.variance
+        squares = squares if self.precision is None else squares * self.precision
+        counts = row_counts(self, len(params))[:, 0]
+        if (n := counts.sum()) <= len(params):
+            return np.nan
+        weights = self.sample.row_weights * (counts > 0)
+        return float(np.average(squares, weights=weights) * n / (n - len(params)))
+
+    def naive_covariance(self, params: Array) -> Array:
+        """φ I⁻¹ with the expected information I; sampling weights make that a sandwich too."""
+        sample, rows = self.sample, self.exog.T * self.information(params)
+        inverse = invert((rows * sample.row_weights) @ self.exog).matrix
+        if sample.weights is not None:
+            inverse = inverse @ ((rows * sample.square_multiplier) @ self.exog) @ inverse
+        if np.isnan(scale := self.scale(params)):
+            raise DataError(
+                "The model has as many parameters as rows, so no residual is left to estimate its "
+                "scale. Drop some terms."
+            )
+        return scale * inverse
+
+    def working_factors(self, params: Array) -> tuple[Array, Array]:
+        sample, variances = self.sample, self.information(params)
+        variances = variances if sample.weights is None else variances * sample.weights**2
+        if sample.is_grouped and sample.freq_weights is not None:
+            variances = variances * sample.freq_weights
+        return self.exog, self.exog * variances[:, None]
 
 
 class GLMResults(FamilyResults):
@@ -21,10 +93,10 @@ class GLMResults(FamilyResults):
     @property
     def scale(self) -> float:
         """Pearson's estimate of the dispersion; 1 for binomial and count families."""
-        details = self._estimate.details
-        if "scale" not in details:
-            details["scale"] = self.model._scale(self._params)
-        return details["scale"]
+        estimate = self._inference.estimate
+        if "scale" not in estimate.details:
+            estimate.details["scale"] = GLMProblem(self.model).scale(estimate.params)
+        return estimate.details["scale"]
 
     def remove_data(self) -> None:
         if self.model.nobs:
@@ -32,7 +104,7 @@ class GLMResults(FamilyResults):
         super().remove_data()
 
 
-class GLM(FamilyRegression):
+class GLM(FamilyRegression, hooks=GLMProblem, results=GLMResults):
     """A generalised linear model: ψ = x w (y − μ) μ′ / V(μ), with μ = g⁻¹(xᵀβ + offset).
 
     `fit(bread="observed")`, the default, matches statsmodels and Stata; `bread="expected"`
@@ -51,98 +123,32 @@ class GLM(FamilyRegression):
 
     extra_arrays = ("offset", "exposure", "var_weights")
     rowwise = True
-    var_weights: Any
-    # For the expected bread: μ′ / V, held at the point of evaluation.
-    _gain: Array | None = None
-    _results_class = GLMResults
-    _is_analytic = _is_continuous = _is_concave = True
+    var_weights: Array | None
 
     def __init__(
         self,
-        endog: Any,
-        exog: Any,
-        family: Any = None,
-        offset: Any = None,
-        exposure: Any = None,
-        var_weights: Any = None,
-        **kwargs: Any,
+        endog: Raw,
+        exog: Raw,
+        family: Raw = None,
+        offset: Raw = None,
+        exposure: Raw = None,
+        var_weights: Raw = None,
+        **kwargs: Raw,
     ) -> None:
         super().__init__(
             endog, exog, family, offset=offset, exposure=exposure, var_weights=var_weights, **kwargs
         )
-        self._is_concave &= self._response.is_canonical or self._response.link_kind == "Probit"
-        self._precision = self._numeric_column("var_weights")
-        if self._precision is not None:
-            check_weights(self._precision, "var_weights", self._rows.index)
-        if self._trials is not None:
-            self._precision = self._trials * (1.0 if self._precision is None else self._precision)
-
-    def _stage_rows(self, k: int) -> list[StageRows]:
-        return [StageRows(slice(0, k), k, None if self._precision is None else self._precision > 0)]
-
-    def _score(self, eta: Array) -> tuple[Array, Array]:
-        """Each row's psi without its covariates, and the analytic derivative of that in η."""
-        if self._gain is None:
-            score, slope, _ = self._response.score(self.endog, eta)
-        else:
-            curve = self._response.curve(eta)
-            score, slope = self._gain * (self.endog - curve.mean), -self._gain * curve.slope
-        return (
-            (score, slope)
-            if self._precision is None
-            else (score * self._precision, slope * self._precision)
-        )
+        problem = GLMProblem(self)
+        if (given := problem.numeric_column("var_weights")) is not None:
+            check_weights(given, "var_weights", problem.sample.rows.index)
 
     def psi(self, params: Array) -> Array:
-        eta = self._linear_predictor(params)
-        score, slope = self._score(value_of(eta))
-        return self.exog * combine(score, (eta, slope))[:, None]
+        problem = GLMProblem(self)
+        eta = problem.linear_predictor(params)
+        score, slope = problem.score(value_of(eta))
+        rows = combine(value_of(score), (eta, slope), (score, 1.0))
+        return self.exog * rows[:, None]
 
     def start_params(self) -> Array:
-        weights = self.row_weights * (1.0 if self._precision is None else self._precision)
-        return self._scoring_start(weights, 1 if self._response.is_canonical else 25)
-
-    def _anchored(self, params: Array) -> Any:
-        if self._bread == "observed" or self._response.is_canonical or self._gain is not None:
-            return self
-        held = self._response.curve(self._linear_predictor(params))
-        return self._variant(_gain=held.slope / held.variance)
-
-    def _information(self, params: Array) -> Array:
-        curve = self._response.curve(self._linear_predictor(params))
-        information = (
-            curve.slope if self._response.is_canonical else curve.slope**2 / curve.variance
-        )
-        return information if self._precision is None else information * self._precision
-
-    def _scale(self, params: Array) -> float:
-        if self._response.has_unit_scale:
-            return 1.0
-        self._provider(len(params)).require_rows("scale")
-        curve = self._response.curve(self._linear_predictor(params))
-        squares = (self.endog - curve.mean) ** 2 / curve.variance
-        squares = squares if self._precision is None else squares * self._precision
-        counts = row_counts(self, len(params))[:, 0]
-        if (n := counts.sum()) <= len(params):
-            return np.nan
-        weights = self.row_weights * (counts > 0)
-        return float(np.average(squares, weights=weights) * n / (n - len(params)))
-
-    def _naive_covariance(self, params: Array) -> Array:
-        """φ I⁻¹ with the expected information I; sampling weights make that a sandwich too."""
-        rows = self.exog.T * self._information(params)
-        inverse = invert((rows * self.row_weights) @ self.exog).matrix
-        if self.weights is not None:
-            inverse = inverse @ ((rows * self._square_multiplier) @ self.exog) @ inverse
-        if np.isnan(scale := self._scale(params)):
-            raise DataError(
-                "The model has as many parameters as rows, so no residual is left to estimate its "
-                "scale. Drop some terms."
-            )
-        return scale * inverse
-
-    def _working_factors(self, params: Array) -> tuple[Array, Array]:
-        variances = self._information(params) * (1.0 if self.weights is None else self.weights**2)
-        if self._units.codes is not None and self.freq_weights is not None:
-            variances = variances * self.freq_weights
-        return self.exog, self.exog * variances[:, None]
+        problem = GLMProblem(self)
+        return problem.scoring_start(1 if problem.response.is_canonical else 25)

@@ -1,18 +1,30 @@
 """The ratio of two means."""
 
-from __future__ import annotations
-
-from typing import Any
-
 import numpy as np
+import pandas as pd
 
-from mest._typing import Array
+from mest._typing import Array, Raw
+from mest.binding.problem import Model, ModelProblem, Sides
 from mest.data.formula import Terms
 from mest.exceptions import DataError, IdentificationError
+from mest.fitting.contract import Traits
 from mest.models.base import EstimatingEquationModel
 
 
-class Ratio(EstimatingEquationModel):
+class RatioProblem(ModelProblem):
+    def known_traits(self) -> Traits:
+        return Traits(analytic=True, continuous=True)
+
+    @classmethod
+    def sides(cls, outcome: Terms, design: Terms, kwargs: dict[str, Raw]) -> Sides:
+        return {"endog": outcome, "denominator": [term for term in design if term]}, {}
+
+    @classmethod
+    def from_tables(cls, kind: type, tables: dict[str, pd.DataFrame], kwargs: Raw) -> Model:
+        return kind(tables["endog"], tables["denominator"], **kwargs)
+
+
+class Ratio(EstimatingEquationModel, hooks=RatioProblem):
     """The means of two columns and their ratio. The formula is `"numerator ~ denominator"`.
 
     ψ = (y − θ₁, x − θ₂, θ₁ − θ₃θ₂).
@@ -21,24 +33,18 @@ class Ratio(EstimatingEquationModel):
     param_names = ["numerator", "denominator", "ratio"]
     extra_arrays = ("denominator",)
     rowwise = True
-    _is_analytic = _is_continuous = True
     denominator: Array
 
-    def __init__(self, numerator: Any, denominator: Any, **kwargs: Any) -> None:
+    def __init__(self, numerator: Raw, denominator: Raw, **kwargs: Raw) -> None:
         super().__init__(numerator, denominator=denominator, **kwargs)
-        self.denominator = self._numeric_column("denominator")
+        self.denominator = RatioProblem(self).numeric_column("denominator")
         if self.endog.ndim != 1 or self.denominator is None:
             raise DataError("Ratio needs one column as numerator and one as denominator.")
 
-    def psi(self, params: Array) -> Any:
+    def psi(self, params: Array) -> Array:
         top, bottom, ratio = params
-        return np.column_stack(
-            [
-                self.endog - top,
-                self.denominator - bottom,
-                np.zeros(self.nobs) + (top - ratio * bottom),
-            ]
-        )
+        constant = np.zeros(self.nobs) + (top - ratio * bottom)
+        return np.column_stack([self.endog - top, self.denominator - bottom, constant])
 
     def jacobian(self, params: Array) -> Array:
         _, bottom, ratio = params
@@ -46,17 +52,9 @@ class Ratio(EstimatingEquationModel):
 
     def start_params(self) -> list[float]:
         top, bottom, size = (
-            np.average(column, weights=self._multiplier)
+            np.average(column, weights=self.row_weights)
             for column in (self.endog, self.denominator, np.abs(self.denominator))
         )
         if abs(bottom) <= 1e-14 * size:
             raise IdentificationError("The denominator has mean zero, so 'ratio' is undefined.")
         return [top, bottom, top / bottom]
-
-    @classmethod
-    def _formula_sides(cls, outcome: Terms, design: Terms, kwargs: dict[str, Any]) -> Any:
-        return {"endog": outcome, "denominator": [term for term in design if term]}, {}
-
-    @classmethod
-    def _from_tables(cls, tables: Any, kwargs: dict[str, Any]) -> Any:
-        return cls(tables["endog"], tables["denominator"], **kwargs)

@@ -1,26 +1,20 @@
 """What regressions share: a linear predictor, and for GLM and GEE a family and an offset."""
 
-from __future__ import annotations
-
-from typing import Any, ClassVar
+from collections.abc import Callable, Mapping
+from typing import Self, cast
 
 import numpy as np
 import pandas as pd
 
-from mest._products import weighted_cross
-from mest._typing import Array
+from mest._typing import Array, Raw
+from mest.binding.parts import PerRow, Setting, cached
+from mest.binding.problem import FIT_KEYWORDS, ModelProblem, problem_of
 from mest.exceptions import DataError, check_keywords, check_option, listing
-from mest.fitting.estimate import Estimate
+from mest.families.response import Response
+from mest.fitting.contract import StageRows
 from mest.models.base import EstimatingEquationModel
-from mest.models.families import Response
-from mest.models.machinery import FIT_KEYWORDS
 from mest.results.results import EstimatingEquationResults
-from mest.solvers.linear import invert
-
-
-def least_squares(exog: Array, endog: Array, weights: Array | None = None) -> Array:
-    weighted = endog if weights is None else (endog.T * weights).T
-    return invert(weighted_cross(exog, weights, exog)).matrix @ (exog.T @ weighted)
+from mest.solvers.linear import least_squares
 
 
 class RegressionResults(EstimatingEquationResults):
@@ -37,129 +31,84 @@ class RegressionResults(EstimatingEquationResults):
         return -self.predict() + self.model.endog
 
 
-class FamilyResults(RegressionResults):
-    """Results of a regression with a family."""
-
-    @property
-    def resid_pearson(self) -> pd.Series:
-        """The residuals over the root of the variance function, as in statsmodels."""
-        model, precision = self.model, getattr(self.model, "_precision", self.model._trials)
-        variance = model._response.floored_curve(self.predict(which="linear").to_numpy()).variance
-        variance = 1.0 if model._response.kind == "Gaussian" else variance
-        return self.resid * np.sqrt((1.0 if precision is None else precision) / variance)
-
-    @property
-    def pearson_chi2(self) -> float:
-        """The weighted sum of the squared Pearson residuals."""
-        return float(self.model.row_weights @ self.resid_pearson**2)
-
-
-class Regression(EstimatingEquationModel):
+class Regression(EstimatingEquationModel, results=RegressionResults):
     """One outcome and a design, whose columns are the first parameters."""
 
-    _results_class: ClassVar[Any] = RegressionResults
-    _has_two_column_outcome = False
-
-    def __init__(self, endog: Any, exog: Any, **kwargs: Any) -> None:
-        if exog is None:
-            raise DataError(
-                f"{type(self).__name__} needs exog. For a mean alone, pass a column of ones."
-            )
+    def __init__(self, endog: Raw, exog: Raw, **kwargs: Raw) -> None:
+        _require_exog(self, exog)
         super().__init__(endog, exog, **kwargs)
-        if self.endog.ndim != 1 and not (
-            self._has_two_column_outcome and self.endog.shape[1:] == (2,)
-        ):
-            raise DataError(f"The outcome must be one column, not of shape {self.endog.shape}.")
+        _require_one_outcome(self.endog)
 
-    def predict(self, params: Array, exog: Array | None = None) -> Any:
+    def predict(self, params: Array, exog: Array | None = None) -> Array:
         exog = self.exog if exog is None else exog
         return exog @ params[: exog.shape[1]]
 
 
-class FamilyRegression(Regression):
-    """A regression whose mean and variance come from one of statsmodels' families."""
+def _require_exog(model: object, exog: Raw) -> None:
+    if exog is None:
+        raise DataError(
+            f"{type(model).__name__} needs exog. For a mean alone, pass a column of ones."
+        )
 
-    offset: Any
-    exposure: Any
-    _bread = "observed"
-    _settings_to_keep = (*Regression._settings_to_keep, "_response")
-    _failure_hint = (
+
+def _require_one_outcome(endog: Array) -> None:
+    if endog.ndim != 1:
+        raise DataError(f"The outcome must be one column, not of shape {endog.shape}.")
+
+
+class FamilyProblem(ModelProblem):
+    """The linear predictor, family and weights of a `FamilyRegression`."""
+
+    response = Setting(cast(Response, None))
+    bread = Setting("observed")
+    # Of a binomial outcome that was given as successes and failures.
+    trials = PerRow[Array | None](None)
+    failure_hint = (
         " With a link that can leave the family's range, the best fit may lie on its edge."
     )
 
-    def __init__(self, endog: Any, exog: Any, family: Any, **kwargs: Any) -> None:
-        self._response = Response(family)
-        self._response.warn_about_stale_variance()
-        self._has_two_column_outcome = self._response.is_binomial
-        super().__init__(endog, exog, **kwargs)
-        self.offset, self.exposure = map(self._numeric_column, ("offset", "exposure"))
-        self._offset = self._total_offset(self.offset, self.exposure)
-        self._trials = None
-        if self.endog.ndim == 2:
-            if (negative := (self.endog < 0).any(axis=1)).any():
-                raise DataError(
-                    f"Binomial counts are negative in rows {listing(self._rows.index[negative])}."
-                )
-            self._trials = self.endog.sum(axis=1)
-            self.endog = self.endog[:, 0] / np.where(self._trials > 0, self._trials, 1.0)
-        self._response.check_outcome(self.endog, self._rows.index)
+    @property
+    def inverse_link(self) -> Callable[[Array], Array]:  # type: ignore[override]
+        return self.response.inverse_link
 
     @property
-    def family(self) -> Any:
-        """The model's own copy of the statsmodels family."""
-        return self._response.family
+    def precision(self) -> Array | None:
+        """The w in each row's variance V(μ) / w."""
+        return self.trials
 
-    @property
-    def _inverse_link(self) -> Any:
-        return self._response.inverse_link
+    @cached("offset", "exposure")
+    def offset(self) -> Array | None:
+        return self.total_offset(self.model.offset, self.model.exposure)
 
-    def _total_offset(self, offset: Any, exposure: Any) -> Any:
+    def total_offset(self, offset: Array | None, exposure: Array | None) -> Array | None:
         if exposure is None:
             return offset
-        if not self._response.has_log_link:
+        if not self.response.has_log_link:
             raise DataError("exposure needs the log link. With another link, use offset.")
-        if np.any(exposure <= 0):
-            rows = (
-                f" in rows {listing(self._rows.index[exposure <= 0])}"
-                if exposure is self.exposure
-                else ""
-            )
+        if np.any(bad := exposure <= 0):
+            is_own = exposure is self.model.exposure
+            rows = f" in rows {listing(self.sample.rows.index[bad])}" if is_own else ""
             raise DataError(f"exposure must be positive, but is not{rows}.")
         return np.log(exposure) if offset is None else offset + np.log(exposure)
 
-    def _with_inputs(self, exog: Any, offset: Any) -> Any:
-        other = super()._with_inputs(exog, offset)
-        other._offset = other._total_offset(other.offset, other.exposure)
-        return other
+    def linear_predictor(self, params: Array) -> Array:
+        eta, offset = self.model.exog @ params, self.offset
+        return eta if offset is None else eta + offset
 
-    def _linear_predictor(self, params: Any) -> Any:
-        eta = self.exog @ params
-        return eta if self._offset is None else eta + self._offset
+    def stages(self, k: int) -> list[StageRows]:
+        return [StageRows(slice(0, k), k, None if self.precision is None else self.precision > 0)]
 
-    def predict(  # type: ignore[override]
-        self,
-        params: Array,
-        exog: Array | None = None,
-        offset: Any = None,
-        exposure: Any = None,
-        which: str = "mean",
-    ) -> Any:
-        """The mean, or with `which="linear"` the linear predictor.
+    def row_sizes(self) -> Array | None:
+        return self.precision if self.response.is_binomial else None
 
-        As in statsmodels, new rows have no offset or exposure unless it is passed. Results pass
-        the column that it came from if the new rows have it, and otherwise warn.
-        """
-        check_option("which", which, ("mean", "linear"))
-        if exog is None:
-            offset = self.offset if offset is None else offset
-            exposure = self.exposure if exposure is None else exposure
-        eta, shift = super().predict(params, exog), self._total_offset(offset, exposure)
-        eta = eta if shift is None else eta + shift
-        return eta if which == "linear" else self._response.mean(eta)
+    def why_fixed(self, role: str) -> str | None:
+        is_counted = role == "endog" and self.trials is not None
+        return "its equations have no derivative in the outcome" if is_counted else None
 
-    def _scoring_start(self, weights: Array, iterations: int, tolerance: float = 1e-8) -> Array:
+    def scoring_start(self, iterations: int, tolerance: float = 1e-8) -> Array:
         """Fisher scoring under independence, halving any step that leaves the family's range."""
-        response, offset = self._response, 0.0 if self._offset is None else self._offset
+        response, offset = self.response, 0.0 if self.offset is None else self.offset
+        weights = self.sample.row_weights * (1.0 if self.precision is None else self.precision)
         eta, centre = response.starting_predictor(self.endog, weights)
         params, last = None, np.inf
         for _ in range(iterations):
@@ -170,12 +119,12 @@ class FamilyRegression(Regression):
                 break
             new = least_squares(self.exog, working, information)
             for _ in range(0 if response.is_canonical else 30):
-                if np.isfinite(response.score(self.endog, self._linear_predictor(new))[0]).all():
+                if np.isfinite(response.score(self.endog, self.linear_predictor(new))[0]).all():
                     break
                 if params is None:
-                    params = least_squares(self.exog, np.full(self.nobs, centre) - offset)
+                    params = least_squares(self.exog, np.full(len(eta), centre) - offset)
                 new = (new + params) / 2
-            params, before, eta = new, eta, self._linear_predictor(new)
+            params, before, eta = new, eta, self.linear_predictor(new)
             change = (
                 information @ (eta - before) ** 2 / (information @ (working + offset - before) ** 2)
             )
@@ -185,12 +134,80 @@ class FamilyRegression(Regression):
         is_usable = params is not None and np.isfinite(params).all()
         return params if is_usable else np.zeros(self.exog.shape[1])  # type: ignore[return-value]
 
-    def _configured(self, options: dict[str, Any]) -> Any:
+    def configured(self, options: Mapping[str, Raw]) -> Self:
         check_keywords("fit", options, [*FIT_KEYWORDS, "bread"])
-        bread = options.get("bread") or self._bread
+        bread = options.get("bread") or self.bread
         check_option("bread", bread, ("observed", "expected"))
-        return self if bread == self._bread else self._variant(_bread=bread)
+        return self if bread == self.bread else self.changed(bread=bread)
 
-    def _describe(self, estimate: Estimate, provider: Any) -> None:
-        super()._describe(estimate, provider)
-        estimate.details["facts"] |= {**self._response.facts, "Bread": self._bread}
+    def facts(self, params: Array) -> dict[str, object]:
+        return {**self.response.facts, "Bread": self.bread}
+
+
+class FamilyResults(RegressionResults):
+    """Results of a regression with a family."""
+
+    @property
+    def resid_pearson(self) -> pd.Series:
+        """The residuals over the root of the variance function, as in statsmodels."""
+        linear, problem = self.predict(which="linear").to_numpy(), problem_of(self.model)
+        assert isinstance(problem, FamilyProblem)
+        response, precision = problem.response, problem.precision
+        variance = 1.0 if response.kind == "Gaussian" else response.floored_curve(linear).variance
+        return self.resid * np.sqrt((1.0 if precision is None else precision) / variance)
+
+    @property
+    def pearson_chi2(self) -> float:
+        """The weighted sum of the squared Pearson residuals."""
+        return float(self.model.row_weights @ self.resid_pearson**2)
+
+
+class FamilyRegression(EstimatingEquationModel, hooks=FamilyProblem, results=FamilyResults):
+    """A regression whose mean and variance come from one of statsmodels' families."""
+
+    offset: Array | None
+    exposure: Array | None
+
+    def __init__(self, endog: Raw, exog: Raw, family: Raw, **kwargs: Raw) -> None:
+        response = Response(family)
+        response.warn_about_stale_variance()
+        _require_exog(self, exog)
+        super().__init__(endog, exog, **kwargs)
+        problem = FamilyProblem(self)
+        problem.response, index = response, problem.sample.rows.index
+        if response.is_binomial and self.endog.shape[1:] == (2,):
+            if (negative := (self.endog < 0).any(axis=1)).any():
+                raise DataError(f"Binomial counts are negative in rows {listing(index[negative])}.")
+            problem.trials = trials = self.endog.sum(axis=1)
+            self.endog = self.endog[:, 0] / np.where(trials > 0, trials, 1.0)
+        _require_one_outcome(self.endog)
+        self.offset, self.exposure = map(problem.numeric_column, ("offset", "exposure"))
+        problem.prepare()
+        response.check_outcome(self.endog, index)
+
+    @property
+    def family(self) -> Raw:
+        """The model's own copy of the statsmodels family."""
+        return FamilyProblem(self).response.family
+
+    def predict(  # type: ignore[override]
+        self,
+        params: Array,
+        exog: Array | None = None,
+        offset: Raw = None,
+        exposure: Raw = None,
+        which: str = "mean",
+    ) -> Array:
+        """The mean, or with `which="linear"` the linear predictor.
+
+        As in statsmodels, new rows have no offset or exposure unless it is passed. Results pass
+        the column that it came from if the new rows have it, and otherwise warn.
+        """
+        check_option("which", which, ("mean", "linear"))
+        if exog is None:
+            offset = self.offset if offset is None else offset
+            exog, exposure = self.exog, self.exposure if exposure is None else exposure
+        problem = FamilyProblem(self)
+        eta, shift = exog @ params[: exog.shape[1]], problem.total_offset(offset, exposure)
+        eta = eta if shift is None else eta + shift
+        return eta if which == "linear" else problem.response.mean(eta)

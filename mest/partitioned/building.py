@@ -6,11 +6,12 @@ import copy
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from mest._typing import Raw
+from mest.binding.problem import Model, ModelProblem
 from mest.data.columns import is_dask, sorted_labels, with_plain_text
 from mest.data.design import Coding
 from mest.data.factors import Evaluated, Factor
@@ -26,10 +27,11 @@ from mest.data.levels import check_unasked_levels
 from mest.data.rows import Rows
 from mest.exceptions import DataError
 from mest.partitioned import dtypes
+from mest.partitioned.fitting import DaskRows
 from mest.partitioned.labels import hashed
-from mest.partitioned.locality import check_between, check_within
-from mest.partitioned.partitions import Census, Partitions, require_columns
-from mest.partitioned.running import active_client, reporting, run, task
+from mest.partitioned.locality import Witnesses, check_between, check_within
+from mest.partitioned.partitions import Census, require_columns
+from mest.partitioned.running import DaskFrame, active_client, reporting, run, task
 
 _KEY = "(unit)"
 
@@ -37,7 +39,7 @@ _KEY = "(unit)"
 Restore = Callable[[pd.DataFrame], pd.DataFrame]
 
 
-def _with_columns(data: Any, aligned: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+def _with_columns(data: DaskFrame, aligned: dict[str, Raw]) -> tuple[DaskFrame, dict[str, Raw]]:
     """The data, and a column name for each row-aligned keyword."""
     if not hasattr(data, "columns"):
         raise DataError(f"data must be a Dask DataFrame, not a Dask {type(data).__name__}.")
@@ -52,24 +54,24 @@ def _with_columns(data: Any, aligned: dict[str, Any]) -> tuple[Any, dict[str, An
     return data, names
 
 
-def _sources(data: Any, aligned: dict[str, Any]) -> tuple[tuple[str, str, bool], ...]:
+def _sources(data: DaskFrame, aligned: dict[str, Raw]) -> dict[str, tuple[str, bool]]:
     """Each keyword that is a column of the data or its logarithm, with the column and which."""
     from dask.base import tokenize
 
-    sources = []
+    sources = {}
     for name, values in aligned.items():
         column = getattr(values, "name", None) if is_dask(values) else None
         if isinstance(column, str) and column in data.columns and data[column].dtype.kind in "iuf":
             with np.errstate(all="ignore"):
                 forms = [tokenize(data[column]), tokenize(np.log(data[column]))]
             if tokenize(values) in forms:
-                sources.append((name, column, tokenize(values) == forms[1]))
-    return tuple(sources)
+                sources[name] = column, tokenize(values) == forms[1]
+    return sources
 
 
 def _learn(
     factors: dict[str, Factor], slots: dict[str, str], counts: str | None, frame: pd.DataFrame
-) -> Any:
+) -> dict[str, Factor]:
     # Copied, because a task may run again after a worker is lost.
     factors = copy.deepcopy(factors)
     for name, slot in slots.items():
@@ -78,14 +80,16 @@ def _learn(
     return factors
 
 
-def _finish(factors: dict[str, Factor], slots: dict[str, str]) -> Any:
+def _finish(factors: dict[str, Factor], slots: dict[str, str]) -> dict[str, Factor]:
     factors = copy.deepcopy(factors)
     for name, slot in slots.items():
         factors[name].finish_learning(slot)
     return factors
 
 
-def _learn_transforms(formulas: Formulas, data: Any, counts: str | None, restore: Restore) -> None:
+def _learn_transforms(
+    formulas: Formulas, data: DaskFrame, counts: str | None, restore: Restore
+) -> None:
     """Hand each transform from partition to partition, so that only what it learnt comes back."""
     for depth in range(max((len(f.transforms) for f in formulas.factors.values()), default=0)):
         learners = {name: f for name, f in formulas.factors.items() if len(f.transforms) > depth}
@@ -93,7 +97,7 @@ def _learn_transforms(formulas: Formulas, data: Any, counts: str | None, restore
         columns = {c for factor in learners.values() for c in factor.columns.values()} | (
             {counts} - {None}
         )
-        state: Any = task(partial(dict, learners))
+        state = task(partial(dict, learners))
         for frame in data[list(columns)].to_delayed():
             state = task(
                 lambda factors, part, slots=slots: _learn(factors, slots, counts, restore(part)),
@@ -105,14 +109,14 @@ def _learn_transforms(formulas: Formulas, data: Any, counts: str | None, restore
 
 def _complete(
     values: dict[str, Evaluated], frame: pd.DataFrame, names: dict[str, str], missing: str
-) -> tuple[Rows, dict[str, Evaluated], dict[str, Any]]:
+) -> tuple[Rows, dict[str, Evaluated], dict[str, Raw]]:
     keywords = {name: frame[column] for name, column in names.items()}
     return complete_rows(Rows(frame.index, frame=frame), values, keywords, missing)
 
 
 def _survey(
     formulas: Formulas, names: dict[str, str], missing: str, restore: Restore, frame: pd.DataFrame
-) -> Any:
+) -> tuple[Census, dict[str, tuple[Coding, list[Raw]]], dict[str, Witnesses], pd.Series]:
     """A partition's census, each factor's coding and order of levels, its witnesses and types."""
     if not len(frame):
         return Census(0, 0, 0, 0, 0), {}, {}, frame.dtypes
@@ -135,7 +139,7 @@ def _survey(
     return census, codings, witnesses, frame.dtypes
 
 
-def _merge(name: str, found: list[tuple[Coding, list[Any]]]) -> Coding:
+def _merge(name: str, found: list[tuple[Coding, list[Raw]]]) -> Coding:
     first, order = found[0]
     if any((coding.levels is None) != (first.levels is None) for coding, _ in found):
         raise DataError(
@@ -155,7 +159,7 @@ def _merge(name: str, found: list[tuple[Coding, list[Any]]]) -> Coding:
     return replace(first, levels=in_order, doubt=doubt)
 
 
-def _by_unit(data: Any, groups: str) -> Any:
+def _by_unit(data: DaskFrame, groups: str) -> DaskFrame:
     """The rows of each unit in one partition. Dask's own hashes depend on the labels' type."""
 
     categorical = [c for c in data.columns if c != groups and data.dtypes[c] == "category"]
@@ -168,14 +172,14 @@ def _by_unit(data: Any, groups: str) -> Any:
 
 
 def _partition_model(
-    cls: Any,
+    cls: type[Model],
     layout: Layout,
     names: dict[str, str],
     missing: str,
-    kwargs: dict[str, Any],
+    kwargs: dict[str, Raw],
     restore: Restore,
     frame: pd.DataFrame,
-) -> Any:
+) -> ModelProblem | None:
     if not len(frame):
         return None
     frame = restore(frame)
@@ -186,7 +190,8 @@ def _partition_model(
     rows, values, keywords = _complete(values, frame, names, missing)
     if not len(rows):
         return None
-    return cls._from_built(
+    return cls.__mest_problem__.from_built(
+        cls,
         FormulaData(layout.tables(values, rows.index), keywords, layout.designs, rows),
         missing,
         kwargs,
@@ -194,15 +199,15 @@ def _partition_model(
 
 
 def from_formula(
-    cls: Any,
+    cls: type[Model],
     formulas: Formulas,
-    data: Any,
-    subset: Any,
-    aligned: dict[str, Any],
+    data: DaskFrame,
+    subset: Raw,
+    aligned: dict[str, Raw],
     missing: str,
-    kwargs: dict[str, Any],
-) -> Any:
-    needs_whole_units = cls._check_partitionable(kwargs)
+    kwargs: dict[str, Raw],
+) -> ModelProblem:
+    needs_whole_units = cls.__mest_problem__.check_partitionable(cls, kwargs)
     given, (data, names) = data, _with_columns(data, aligned)
     restore = partial(dtypes.with_own_text, dtypes.text_types(data))
     if subset is not None:
@@ -241,43 +246,30 @@ def from_formula(
         sizes = [census.rows for census in censuses]
         layout = formulas.settle(codings, sum(sizes), max(sizes))
         build = partial(_partition_model, cls, layout, names, missing, kwargs, restore)
-        model = Partitions(data, columns, build, list(censuses)).template()
-    model._known_sources = _sources(given, aligned)
-    return model
+        problem = DaskRows(data, columns, build, list(censuses)).template()
+    problem.source = replace(problem.source, known_columns=_sources(given, aligned))
+    return problem
 
 
-def _function_partition(
-    settings: Any, names: dict[str, str], missing: str, frame: pd.DataFrame
-) -> Any:
-    if not len(
-        frame.dropna(subset=frame.columns.difference([names.get("groups")]))
-        if missing == "drop"
-        else frame
-    ):
-        return None
-    model = settings._variant()
-    model._adopt_table(with_plain_text(frame), names, missing)
-    return model
-
-
-def adopt_function_data(model: Any, data: Any, aligned: dict[str, Any], missing: str) -> None:
-    """Finish a `FunctionModel` whose settings are in place."""
-    if model.per_unit:
-        raise DataError(
-            "per_unit=True is not available on Dask. Write psi for rows, and pass groups."
-        )
+def from_table(
+    build: Callable[[pd.DataFrame, dict[str, str]], ModelProblem],
+    data: DaskFrame,
+    aligned: dict[str, Raw],
+    missing: str,
+) -> ModelProblem:
+    """For a model that takes a whole table: `build` gets a partition and the keywords' columns."""
     data, names = _with_columns(data, aligned)
-    model.rowwise = True
-    build = partial(_function_partition, model._variant(), names, missing)
+
+    def built(frame: pd.DataFrame) -> ModelProblem | None:
+        needed = frame.columns.difference([names.get("groups")])
+        is_empty = not len(frame.dropna(subset=needed) if missing == "drop" else frame)
+        return None if is_empty else build(with_plain_text(frame), names)
 
     def census(frame: pd.DataFrame) -> Census:
-        part = build(frame)
-        return (
-            Census(0, len(frame), 0, 0, 0)
-            if part is None
-            else Census.of(part._rows, part.weights, part.freq_weights)
-        )
+        if (part := built(frame)) is None:
+            return Census(0, len(frame), 0, 0, 0)
+        return Census.of(part.sample.rows, part.sample.weights, part.sample.freq_weights)
 
     with reporting():
         censuses = run([task(census, frame) for frame in data.to_delayed()])
-        vars(model).update(vars(Partitions(data, list(data.columns), build, censuses).template()))
+        return DaskRows(data, list(data.columns), built, censuses).template()

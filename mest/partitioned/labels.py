@@ -1,23 +1,20 @@
 """Hash labels by their values, because each partition may store them in another type."""
 
-from __future__ import annotations
-
 import datetime
 import numbers
 import re
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from mest._typing import Array
+from mest._typing import Array, Raw
 from mest.data.columns import as_floats, holds_numbers
 from mest.data.labels import spelling
 
 _NUMBER = re.compile(r"-?(0|[1-9][0-9]{0,14})(\.[0-9]+)?")
 
 
-def _key(label: Any) -> float | str:
+def _key(label: Raw) -> float | str:
     if isinstance(label, tuple):
         return " ".join(str(_key(part)) for part in label)
     if isinstance(label, datetime.datetime | np.datetime64):

@@ -1,7 +1,5 @@
 """Refuse a term that looks across rows, which would mean something else in each partition."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np
@@ -22,10 +20,6 @@ class Witnesses(NamedTuple):
     size: Array | None
 
 
-def _columns(factor: Factor) -> list[str]:
-    return list(dict.fromkeys(factor.columns.values()))
-
-
 def _agree(found: Evaluated, expected: Evaluated, size: Array | None) -> bool:
     if expected.missing().all() and found.missing().all():
         return True
@@ -43,7 +37,7 @@ def _refusal(factor: Factor) -> DataError:
 
 def check_within(factor: Factor, whole: Evaluated, frame: pd.DataFrame) -> Witnesses:
     """Try the factor on parts of one partition, and return rows to try with the others'."""
-    columns, is_categorical = _columns(factor), whole.numbers is None
+    columns, is_categorical = factor.variables, whole.numbers is None
     if factor.reads_other_rows(frame):
         raise _refusal(factor)
     size = None if whole.numbers is None else locality.sizes(whole.numbers)
@@ -74,7 +68,7 @@ def check_between(factor: Factor, parts: list[Witnesses], is_categorical: bool) 
         elif pd.api.types.infer_dtype(pooled[name]) != "string":
             pooled[name] = pooled[name].infer_objects()
     ends = np.cumsum([len(part.rows) for part in parts])
-    for frame, start in [(pooled, 0), *locality.crossed(pooled, _columns(factor))]:
+    for frame, start in [(pooled, 0), *locality.crossed(pooled, factor.variables)]:
         try:
             found = factor.evaluate(frame, is_categorical)
         except DataError as error:

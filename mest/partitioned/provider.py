@@ -4,21 +4,28 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any, cast
 
 import numpy as np
 
-from mest._typing import Array
+from mest._typing import Array, Raw
+from mest.binding.problem import ModelProblem
 from mest.covariance.components import NoTerms, UnitSummary, UnitTerms
 from mest.exceptions import DataError
+from mest.fitting.contract import Problem
 from mest.fitting.gathering import row_counts
 from mest.fitting.probing import constant_equations
-from mest.fitting.providers import PartialSums, Provider, Sums, check_rowwise, describe_nonfinite
+from mest.fitting.providers import (
+    PartialSums,
+    Provider,
+    Sums,
+    check_rowwise,
+    describe_nonfinite,
+    provider_of,
+)
 from mest.partitioned import unit_sums
+from mest.partitioned.partitions import Partitions, T
 from mest.partitioned.running import run
-
-if TYPE_CHECKING:
-    from mest.partitioned.partitions import Partitions
 
 
 class DaskTerms(NoTerms):
@@ -31,40 +38,40 @@ class DaskTerms(NoTerms):
         self.provider, self.params = provider, params
 
     def constant_equations(self, params: Array) -> Array:
-        return self.provider.on_rows(lambda part: constant_equations(part.model, params))
+        return self.provider.on_rows(lambda part: constant_equations(part.problem, params))
 
     def tag_moments(self, params: Array, scales: Array, labels: Array | str | None) -> Array:
         column = labels if isinstance(labels, str) else None
         moments = partial(
             unit_sums.partition_tag_moments, params=params, scales=scales, column=column
         )
-        return np.sum(self.provider._map(moments, [column] if column else ()), axis=0)
+        return np.sum(self.provider.map(moments, [column] if column else ()), axis=0)
 
 
 def _prepared(
-    func: Callable[[Any], Any],
-    options: dict[str, Any],
-    shared: dict[str, Any],
+    func: Callable[[ModelProblem], T],
+    options: dict[str, Raw],
+    shared: dict[str, object],
     anchor: Array | None,
-    model: Any,
-) -> Any:
-    model = model._configured(options)._variant(**shared)
-    return func(model if anchor is None else model._anchored(anchor))
+    problem: ModelProblem,
+) -> T:
+    problem = problem.configured(options).changed(**shared)
+    return func(problem if anchor is None else problem.anchored(anchor))
 
 
-def _sums(model: Any, params: Array, method: str | None) -> PartialSums:
-    sums = model._provider(len(params)).sums(params, method)
+def _sums(problem: ModelProblem, params: Array, method: str | None) -> PartialSums:
+    sums = provider_of(problem, len(params)).sums(params, method)
     return PartialSums(sums.total, sums.squares, sums.jacobian if method else 0.0, sums.has_steps)
 
 
-def _checked_sums(model: Any, params: Array) -> PartialSums:
-    check_rowwise(model, params)
-    return _sums(model, params, None)
+def _checked_sums(problem: ModelProblem, params: Array) -> PartialSums:
+    check_rowwise(problem, params)
+    return _sums(problem, params, None)
 
 
-def _meat(model: Any, params: Array) -> tuple[Array, Array]:
-    provider = model._provider(len(params))
-    return provider.meat(params, None)[0], row_counts(model, len(params)).sum(axis=0)
+def _meat(problem: ModelProblem, params: Array) -> tuple[Array, Array]:
+    provider = provider_of(problem, len(params))
+    return provider.meat(params, None)[0], row_counts(problem, len(params)).sum(axis=0)
 
 
 class DaskProvider(Provider):
@@ -72,13 +79,17 @@ class DaskProvider(Provider):
     # Reading the data costs more than a Jacobian, so every pass should give one.
     secant_rate = 0.0
     # Set by `meat`: the rows and units that have weight, in the whole fit and then in each stage.
-    tally: Array
+    _tally: Array
+    problem: ModelProblem
 
     def __init__(
-        self, model: Any, shared: dict[str, Any] | None = None, anchor: Array | None = None
+        self,
+        problem: ModelProblem,
+        shared: dict[str, object] | None = None,
+        anchor: Array | None = None,
     ) -> None:
-        super().__init__(model)
-        self._partitions: Partitions = model._partitions
+        super().__init__(problem)
+        self._partitions = cast(Partitions, problem.partitions)
         self._shared, self._anchor = shared or {}, anchor
         census = self._partitions.census
         self.nobs = int(census.nobs)
@@ -88,11 +99,11 @@ class DaskProvider(Provider):
     def n_dropped(self) -> int:
         return self._partitions.census.n_dropped
 
-    def prepare(self, func: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    def prepare(self, func: Callable[[ModelProblem], T]) -> Callable[[ModelProblem], T]:
         """`func` for a partition's model, once that is in the same state as this provider's."""
-        return partial(_prepared, func, dict(self.model._fit_options), self._shared, self._anchor)
+        return partial(_prepared, func, dict(self.problem.fit_options), self._shared, self._anchor)
 
-    def _map(self, func: Callable[[Any], Any], extra: Sequence[str] = ()) -> list[Any]:
+    def map(self, func: Callable[[ModelProblem], T | None], extra: Sequence[str] = ()) -> list[T]:
         return [
             result
             for result in run(self._partitions.tasks(self.prepare(func), extra))
@@ -100,21 +111,21 @@ class DaskProvider(Provider):
         ]
 
     def add_up(self, func: Callable[[Any], Array]) -> Array:
-        k = len(self.model.param_names or (None,))
-        return np.sum(self._map(lambda model: model._provider(k).add_up(func)), axis=0)
+        k = len(self.problem.param_names or (None,))
+        return np.sum(self.map(lambda problem: provider_of(problem, k).add_up(func)), axis=0)
 
     def anchored(self, params: Array) -> Provider:
         if self._anchor is not None:
             return self
-        shared = self.model._shared_state(self, params)
-        return DaskProvider(self.model._variant(**shared), shared, params)
+        shared = self.problem.shared_parts(self, params)
+        return DaskProvider(self.problem.changed(**shared), shared, params)
 
-    def of(self, model: Any) -> Provider:
-        self.require_rows("smooth_psi")
+    def of(self, problem: Problem) -> Provider:
+        self.problem.require_rows("smooth_psi")
         return self
 
     def sums(self, params: Array, method: str | None = None) -> Sums:
-        return PartialSums.add(self._map(partial(_sums, params=params, method=method)))
+        return PartialSums.add(self.map(partial(_sums, params=params, method=method)))
 
     def _check_rowwise(self, params: Array) -> None:
         """Halves of the rows can share a minimum or a mean that the partitions do not."""
@@ -132,30 +143,33 @@ class DaskProvider(Provider):
                 "the others. Put any mean, minimum or lag in a column first."
             )
 
-    def meat(self, params: Array, sums: Sums) -> tuple[Array, Array | None]:
-        if not self.model._is_analytic:
+    def meat(self, params: Array, sums: Sums | None) -> tuple[Array, Array | None]:
+        if not self.problem.traits.analytic:
             self._check_rowwise(params)
-        if self.model._units.codes is None:
-            meats, counts = zip(*self._map(partial(_meat, params=params)))
-            self.tally = np.column_stack([np.sum(counts, axis=0)] * 2)
+        if self.problem.sample.units.codes is None:
+            meats, counts = zip(*self.map(partial(_meat, params=params)))
+            self._tally = np.column_stack([np.sum(counts, axis=0)] * 2)
             return np.sum(meats, axis=0), None
-        meat, self.tally = self.cluster_meats(params, None, [(0,)])[0,]
+        meat, self._tally = self.cluster_meats(params, None, [(0,)])[0,]
         return meat, None
 
     def cluster_meats(
         self, params: Array, columns: list[str] | None, way_sets: list[tuple[int, ...]]
-    ) -> Any:
+    ) -> unit_sums.Meats:
         rows = self.prepare(partial(unit_sums.labelled_rows, params=params, columns=columns))
         return unit_sums.meats(self._partitions.tasks(rows, columns or ()), way_sets, len(params))
 
     def unit_summary(self) -> UnitSummary:
-        return UnitSummary(int(self.tally[0, 1]), self.model._units.codes is not None)
+        return UnitSummary(int(self._tally[0, 1]), self.problem.sample.units.codes is not None)
 
-    def unit_terms(self, terms: Any) -> UnitTerms:
-        return DaskTerms(self, terms.params)
+    def tallies(self) -> Array:
+        return self._tally
 
-    def on_rows(self, func: Callable[[Provider], Any]) -> Any:
-        return self._partitions.on_largest(self.prepare(lambda model: func(Provider(model))))
+    def unit_terms(self, terms: UnitTerms, params: Array) -> UnitTerms:
+        return DaskTerms(self, params)
+
+    def on_rows(self, func: Callable[[Provider], T]) -> T:
+        return self._partitions.on_largest(self.prepare(lambda problem: func(Provider(problem))))
 
     def describe_nonfinite(self, params: Array, names: list[str]) -> str | None:
-        return next(iter(self._map(partial(describe_nonfinite, params=params, names=names))), None)
+        return next(iter(self.map(partial(describe_nonfinite, params=params, names=names))), None)

@@ -7,11 +7,18 @@ import contextvars
 import sys
 import time
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from mest._options import options
+
+if TYPE_CHECKING:
+    from dask.dataframe import DataFrame as DaskFrame
+    from dask.delayed import Delayed
+    from distributed import Client
+else:  # Dask is optional
+    DaskFrame = Delayed = Client = object
 
 _QUIET_SECONDS = 2.0
 
@@ -23,7 +30,7 @@ class Failure:
         self.error = error
 
 
-def guarded(func: Callable[..., Any], *args: Any) -> Any:
+def guarded(func: Callable[..., object], *args: object) -> object:
     failed = [
         a
         for arg in args
@@ -41,13 +48,13 @@ def guarded(func: Callable[..., Any], *args: Any) -> Any:
         return Failure(error)
 
 
-def task(func: Callable[..., Any], *args: Any) -> Any:
+def task(func: Callable[..., object], *args: object) -> Delayed:
     import dask
 
     return dask.delayed(guarded, pure=False)(func, *args)
 
 
-def active_client() -> Any:
+def active_client() -> Client | None:
     if "distributed" not in sys.modules:
         return None
     try:
@@ -96,7 +103,7 @@ def reporting(asked: bool | None = None) -> Iterator[_Progress]:
             print(file=sys.stderr)
 
 
-def run(tasks: list[Any]) -> list[Any]:
+def run(tasks: list[Delayed]) -> list[Any]:
     """The results of tasks, in order."""
     with reporting() as progress:
         progress.passes += 1
@@ -111,17 +118,17 @@ def run(tasks: list[Any]) -> list[Any]:
     return results
 
 
-def _run_locally(tasks: list[Any], progress: _Progress) -> list[Any]:
+def _run_locally(tasks: list[Delayed], progress: _Progress) -> list[object]:
     import dask
 
-    def after_task(key: Any, result: Any, graph: Any, state: Any, worker: Any) -> None:
+    def after_task(key: str, result: object, graph: object, state: dict, worker: int) -> None:
         left = sum(len(state[name]) for name in ("ready", "waiting", "running"))
         progress.show(min(len(state["finished"]) / (len(state["finished"]) + left), 0.99))
 
     return list(dask.compute(*tasks, callbacks=[(None, None, None, after_task, None)]))
 
 
-def _run_on(client: Any, tasks: list[Any], progress: _Progress) -> list[Any]:
+def _run_on(client: Client, tasks: list[Delayed], progress: _Progress) -> list[object]:
     from distributed import as_completed
 
     futures = client.compute(tasks)

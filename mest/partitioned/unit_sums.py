@@ -1,26 +1,27 @@
 """The meat of units or clusters whose rows lie in several partitions."""
 
-from __future__ import annotations
-
 import operator
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mest._typing import Array
 from mest.data.labels import near_duplicates, warn_about_near_duplicates
-from mest.data.units import Units
+from mest.fitting.contract import Problem
+from mest.fitting.evaluation import Evaluation
 from mest.fitting.gathering import row_counts
 from mest.fitting.probing import tag_moments
+from mest.fitting.providers import provider_of
 from mest.partitioned.labels import concatenated, hashed
-from mest.partitioned.running import run, task
+from mest.partitioned.running import Delayed, run, task
 
 _MOST_BUCKETS = 16
 
 # Labels, one column for each way, and the sums of the rows that have them.
 Sums = tuple[pd.DataFrame, Array]
+# For each set of ways, the meat and a tally.
+Meats = dict[tuple[int, ...], tuple[Array, Array]]
 
 
 def _sum_by_labels(labels: pd.DataFrame, scores: Array) -> Sums:
@@ -38,7 +39,7 @@ def _deal(table: Sums | None, ways: tuple[int, ...], n_buckets: int) -> list[Sum
     return [(labels[bucket == b], sums[bucket == b]) for b in range(n_buckets)]
 
 
-def _bucket_meat(k: int, pieces: list[Sums | None]) -> tuple[Any, Any, list[Any]]:
+def _bucket_meat(k: int, pieces: list[Sums | None]) -> tuple[Array | float, Array | int, list[str]]:
     """The meat, the tally, and any labels that look alike, which share their bucket."""
     present = [piece for piece in pieces if piece is not None and len(piece[1])]
     if not present:
@@ -51,8 +52,8 @@ def _bucket_meat(k: int, pieces: list[Sums | None]) -> tuple[Any, Any, list[Any]
     return scores.T @ scores, tally, alike
 
 
-def meats(tables: list[Any], way_sets: list[tuple[int, ...]], k: int) -> dict[tuple[int, ...], Any]:
-    """For each set of ways, the meat and a tally, from tasks that give `labelled_rows`.
+def meats(tables: list[Delayed], way_sets: list[tuple[int, ...]], k: int) -> Meats:
+    """From tasks that give `labelled_rows`.
 
     A tally holds the numbers of rows and of clusters, for the whole fit and then for each stage.
     """
@@ -67,34 +68,36 @@ def meats(tables: list[Any], way_sets: list[tuple[int, ...]], k: int) -> dict[tu
     results = run(tasks)
     warn_about_near_duplicates(next((alike for *_, alike in results if alike), []), "groups")
     by_ways = (zip(*results[i * n_buckets : (i + 1) * n_buckets]) for i in range(len(way_sets)))
-    return {ways: (sum(parts), sum(counts)) for ways, (parts, counts, _) in zip(way_sets, by_ways)}
+    totals = [(np.asarray(sum(parts)), np.asarray(sum(counts))) for parts, counts, _ in by_ways]
+    return dict(zip(way_sets, totals))
 
 
-def labelled_rows(model: Any, params: Array, columns: list[str] | None) -> Sums:
+def labelled_rows(problem: Problem, params: Array, columns: list[str] | None) -> Sums:
     """A partition's weighted rows of psi and their counts, under its groups or named columns."""
-    by_row = model._variant(
-        _units=Units(model._rows.index), _within_unit_multiplier=model._multiplier
-    )
-    scores = by_row._provider(len(params)).unit_scores(params)
-    counts = row_counts(model, len(params))
+    blocks, weights = provider_of(problem, len(params)).blocks, problem.sample.multiplier
+    scores = np.concatenate([Evaluation(block, params).rows for block in blocks])
+    scores = scores if weights is None else scores * weights[:, None]
+    counts = row_counts(problem, len(params))
     present = counts[:, 0] > 0
-    return _labels(model, columns)[present], np.column_stack([scores, counts])[present]
+    return _labels(problem, columns)[present], np.column_stack([scores, counts])[present]
 
 
-def partition_tag_moments(model: Any, params: Array, scales: Array, column: str | None) -> Array:
-    if column is None and model.groups is None:
+def partition_tag_moments(
+    problem: Problem, params: Array, scales: Array, column: str | None
+) -> Array:
+    if column is None and problem.sample.groups is None:
         # Rows have no labels that hold across partitions, so each partition draws its own.
-        labels = np.random.default_rng().integers(2**62, size=model.nobs)
+        labels = np.random.default_rng().integers(2**62, size=problem.sample.nobs)
     else:
-        labels = hashed(_labels(model, None if column is None else [column])[0])
-    return tag_moments(model, params, scales, labels)
+        labels = hashed(_labels(problem, None if column is None else [column])[0])
+    return tag_moments(problem, params, scales, labels)
 
 
-def _labels(model: Any, columns: list[str] | None) -> pd.DataFrame:
+def _labels(problem: Problem, columns: list[str] | None) -> pd.DataFrame:
     ways = (
-        [pd.Series(model.groups)]
+        [pd.Series(problem.sample.groups)]
         if columns is None
-        else [model._rows.labels(name, name) for name in columns]
+        else [problem.sample.rows.labels(name, name) for name in columns]
     )
     plain = (
         way.astype(way.cat.categories.dtype) if isinstance(way.dtype, pd.CategoricalDtype) else way

@@ -2,14 +2,25 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 
+from mest._typing import Array, Raw
 from mest.exceptions import MestError
+from mest.fitting.contract import Problem
+from mest.fitting.providers import provider_of
+from mest.inference.inference import Inference
+from mest.inference.named import positions
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import FigureBase
 
 
-def axes(ax: Any, rows: int = 0) -> Any:
+def axes(ax: Axes | None, rows: int = 0) -> Axes:
     """`ax`, or new axes that are tall enough for `rows` labels."""
     if ax is not None:
         return ax
@@ -21,12 +32,12 @@ def axes(ax: Any, rows: int = 0) -> Any:
     return plt.subplots(figsize=(6.4, height), layout="constrained")[1]
 
 
-def literal(text: Any) -> str:
+def literal(text: object) -> str:
     """Text that matplotlib will not read as mathematics."""
     return str(text).replace("$", r"\$")
 
 
-def label_rows(ax: Any, names: Any) -> None:
+def label_rows(ax: Axes, names: Sequence[object] | pd.Index) -> None:
     ax.set_yticks(range(len(names)), [literal(name) for name in names])
     ax.set_ylim(len(names) - 0.5, -0.5)
 
@@ -34,21 +45,30 @@ def label_rows(ax: Any, names: Any) -> None:
 class Plots:
     """The plots of results. Each takes `ax` and returns the figure, as in statsmodels."""
 
-    def plot_coefficients(self: Any, names: Any = None, alpha: float = 0.05, ax: Any = None) -> Any:
+    _inference: Inference
+    influence: Callable[..., pd.DataFrame]
+
+    def plot_coefficients(
+        self, names: Raw = None, alpha: float = 0.05, ax: Axes | None = None
+    ) -> FigureBase:
         """Estimates with their intervals."""
-        chosen = self._positions(names)
-        params, (low, high) = self._params[chosen], self.conf_int(alpha).to_numpy()[chosen].T
+        inference = self._inference
+        chosen = positions(inference.names, names)
+        params, (low, high) = inference.params[chosen], inference.bounds(alpha)[chosen].T
         ax = axes(ax, len(chosen))
         ax.axvline(0, color="0.6", linewidth=0.8)
         ax.errorbar(params, range(len(chosen)), xerr=[params - low, high - params], fmt="o")
-        label_rows(ax, [self._names[j] for j in chosen])
+        label_rows(ax, [inference.names[j] for j in chosen])
         ax.set_xlabel(f"Estimate and {100 * (1 - alpha):g}% interval")
         return ax.figure
 
-    def plot_influence(self: Any, name: Any = 0, n_labels: int = 3, ax: Any = None) -> Any:
+    def plot_influence(
+        self, name: Raw = 0, n_labels: int = 3, ax: Axes | None = None
+    ) -> FigureBase:
         """Each unit's pull on one estimate, in standard errors, with the largest labelled."""
-        (j,) = self._positions([name])
-        pulls = self.influence().iloc[:, j] / self._bse[j]
+        inference = self._inference
+        (j,) = positions(inference.names, [name])
+        pulls = self.influence().iloc[:, j] / inference.bse[j]
         ax = axes(ax)
         ax.axhline(0, color="0.6", linewidth=0.8)
         ax.plot(pulls.to_numpy(), ".", markersize=4 if len(pulls) > 200 else 8)
@@ -60,22 +80,29 @@ class Plots:
                 textcoords="offset points",
                 va="center",
             )
-        ax.set(xlabel="Unit", ylabel=f"Influence on {literal(self._names[j])} (standard errors)")
+        ax.set(
+            xlabel="Unit", ylabel=f"Influence on {literal(inference.names[j])} (standard errors)"
+        )
         return ax.figure
 
-    def plot_psi(self: Any, name: Any = 0, values: Any = None, ax: Any = None) -> Any:
+    def plot_psi(self, name: Raw = 0, values: Raw = None, ax: Axes | None = None) -> FigureBase:
         """The sum of a parameter's equation as that parameter varies, by default over ±5 errors."""
-        if self._gradient is not None or self._estimate.solved is None:
+        inference = self._inference
+        if inference.gradient is not None or inference.estimate.solved is None:
             raise MestError("plot_psi needs the results of a fit, with their data.")
-        (j,) = self._positions([name])
+        (j,) = positions(inference.names, [name])
         if values is None:
-            error = self._bse[j] if self._bse[j] > 0 else 1.0
-            values = self._params[j] + 5 * error * np.linspace(-1, 1, 101)
-        return plot_sum(self._estimate.solved, self._params, j, self._names[j], values, ax)
+            error = inference.bse[j] if inference.bse[j] > 0 else 1.0
+            values = inference.params[j] + 5 * error * np.linspace(-1, 1, 101)
+        return plot_sum(
+            inference.estimate.solved, inference.params, j, inference.names[j], values, ax
+        )
 
 
-def plot_sum(model: Any, params: Any, j: int, name: str, values: Any, ax: Any) -> Any:
-    provider = model._provider(len(params))
+def plot_sum(
+    problem: Problem, params: Array, j: int, name: str, values: Raw, ax: Axes | None
+) -> FigureBase:
+    provider = provider_of(problem, len(params))
     points = np.tile(params, (len(values), 1))
     points[:, j] = values
     with np.errstate(all="ignore"):

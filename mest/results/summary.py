@@ -9,9 +9,12 @@ import math
 import textwrap
 import unicodedata
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING
 
 import pandas as pd
+
+if TYPE_CHECKING:
+    from statsmodels.iolib.table import SimpleTable
 
 _LATEX = {
     **{symbol: "\\" + symbol for symbol in "&%$#_{}"},
@@ -112,7 +115,7 @@ class Summary:
     notes: list[str] = field(default_factory=list)
 
     @property
-    def tables(self) -> list[Any]:
+    def tables(self) -> list[SimpleTable]:
         from statsmodels.iolib.table import SimpleTable
 
         facts = SimpleTable(
@@ -193,7 +196,7 @@ class Summary:
         """Tables that need no package. Long ones are cut into parts, so that pages can break."""
 
         def tabular(title: str, header: list[str] | None, rows: list[list[str]]) -> list[str]:
-            def line(cells: Any) -> str:
+            def line(cells: list[str]) -> str:
                 return " & ".join(map(_latex, cells)) + r" \\"
 
             head = [] if header is None else [line(header), r"\hline"]

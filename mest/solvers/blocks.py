@@ -1,17 +1,14 @@
 """Split a system into stages, and solve one with the other parameters held."""
 
-from __future__ import annotations
-
 import graphlib
 
 import numpy as np
 
 from mest._typing import Array
-from mest.solvers.linear import Inverse, invert
 from mest.solvers.system import Point, System
 
 
-class _BlockPoint:
+class _BlockPoint(Point):
     def __init__(self, whole: Point, equations: Array, free: Array) -> None:
         self._whole, self._equations, self._free = whole, equations, free
         self.params, self.total = whole.params[free], whole.total[equations]
@@ -23,10 +20,6 @@ class _BlockPoint:
     @property
     def jacobian(self) -> Array:
         return self._whole.jacobian[np.ix_(self._equations, self._free)]
-
-    @property
-    def inverse(self) -> Inverse:
-        return invert(self.jacobian)
 
 
 class Block:

@@ -9,7 +9,6 @@ import numpy as np
 from scipy import special
 
 from mest._typing import Array
-from mest.solvers.linear import Inverse, invert
 from mest.solvers.system import Point, System
 
 
@@ -62,7 +61,7 @@ class Bounds(NamedTuple):
         return self._by_kind(1 / (1 / up + 1 / down), up, down, np.ones(len(params)))
 
 
-class _FreePoint:
+class _FreePoint(Point):
     def __init__(self, point: Point, free: Array, bounds: Bounds) -> None:
         self._point, self._bounds = point, bounds
         self.params, self.total = free, point.total
@@ -74,10 +73,6 @@ class _FreePoint:
     @cached_property
     def jacobian(self) -> Array:
         return self._point.jacobian * self._bounds.slopes(self._point.params)
-
-    @property
-    def inverse(self) -> Inverse:
-        return invert(self.jacobian)
 
 
 class Unbounded:

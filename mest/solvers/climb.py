@@ -4,8 +4,6 @@ The objective's change along a step is the integral of the gradient. A step is t
 rules for that integral agree, so the search follows the surface and does not leap.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np
@@ -25,11 +23,7 @@ class Climb(NamedTuple):
 
 
 def climb(
-    system: System,
-    start: Array,
-    factors: Array,
-    bounds: Bounds | None,
-    maxiter: int,
+    system: System, start: Array, factors: Array, bounds: Bounds | None, maxiter: int
 ) -> Climb:
     """Go uphill on the objective whose gradient is `factors` times the equations.
 

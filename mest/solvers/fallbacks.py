@@ -1,7 +1,5 @@
 """Ways to get near a root that Newton's method did not reach. Each returns a new start."""
 
-from __future__ import annotations
-
 import contextlib
 from collections.abc import Callable
 

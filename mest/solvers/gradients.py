@@ -1,7 +1,5 @@
 """Recognise equations that are the gradient of an objective, such as a likelihood's scores."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import NamedTuple
 

@@ -1,12 +1,11 @@
 """Inversion and rank that do not depend on units of measurement."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
 
+from mest._products import weighted_cross
 from mest._typing import Array
 
 # Beyond this condition number, standard errors would keep fewer than three digits.
@@ -84,3 +83,8 @@ def square_root(covariance: Array) -> Array:
     correlation, scales = standardised(covariance)
     values, vectors = np.linalg.eigh(correlation)
     return scales[:, None] * (vectors * np.sqrt(np.maximum(values, 0.0))) @ vectors.T
+
+
+def least_squares(exog: Array, endog: Array, weights: Array | None = None) -> Array:
+    weighted = endog if weights is None else (endog.T * weights).T
+    return invert(weighted_cross(exog, weights, exog)).matrix @ (exog.T @ weighted)

@@ -1,7 +1,5 @@
 """Newton's method, damped by Deuflhard's natural monotonicity test."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

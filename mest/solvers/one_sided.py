@@ -1,7 +1,5 @@
 """Find a combination of equations that is of one sign on every row, and so cannot sum to zero."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from mest._typing import Array

@@ -1,7 +1,5 @@
 """Start values for equations that come without any."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator
 
 import numpy as np

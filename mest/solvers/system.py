@@ -1,13 +1,11 @@
 """What a solver needs to know about a set of equations, and what it reports."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, Protocol
 
 from mest._typing import Array
-from mest.solvers.linear import Inverse
+from mest.solvers.linear import Inverse, invert
 
 
 class Point(Protocol):
@@ -27,6 +25,7 @@ class Point(Protocol):
     @property
     def inverse(self) -> Inverse:
         """The inverse of the Jacobian."""
+        return invert(self.jacobian)
 
 
 class System(Protocol):
@@ -62,7 +61,7 @@ class Outcome:
     params: Array
     iterations: int = 0
     drift: Array | None = None
-    point: Any = None
+    point: Any = None  # whichever kind of Point the system makes
     notes: tuple[str, ...] = ()
     jacobians: Sequence[Array] = ()
 

@@ -1,9 +1,6 @@
 """Find each fit's rows in the data, and prove the match from the values."""
 
-from __future__ import annotations
-
-from collections.abc import Collection
-from typing import Any
+from collections.abc import Collection, Hashable
 
 import numpy as np
 import pandas as pd
@@ -14,6 +11,7 @@ from mest.data.factors import Factor
 from mest.data.formula import parse
 from mest.exceptions import DataError, listing
 from mest.stacking.fitted import Fitted
+from mest.stacking.recipes import Namespace
 
 _ADVICE = (
     "Either data was edited since the fit, or the fit was made on a subset whose index was "
@@ -26,11 +24,8 @@ def differs(first: Array, second: Array) -> Array:
     first, second = (np.asarray(a, dtype=float).reshape(len(a), -1) for a in (first, second))
     with np.errstate(invalid="ignore"):
         size = np.abs(second) + np.nan_to_num(np.abs(second)).mean(axis=0)
-        return ~(
-            (np.abs(first - second) <= 1e-6 * size)
-            | (first == second)
-            | (np.isnan(first) & np.isnan(second))
-        ).all(axis=1)
+        is_close = (np.abs(first - second) <= 1e-6 * size) | (first == second)
+        return ~(is_close | (np.isnan(first) & np.isnan(second))).all(axis=1)
 
 
 def proportional(first: Array, second: Array) -> bool:
@@ -71,48 +66,38 @@ def mismatch(name: str, what: str, labels: pd.Index) -> DataError:
 
 def data_from_fits(fits: dict[str, Fitted]) -> pd.DataFrame:
     """The union of the fits' own rows, which must agree where they meet."""
-    sizes = {fitted.model.nobs for fitted in fits.values()}
+    sizes = {fitted.problem.sample.nobs for fitted in fits.values()}
     if any(fitted.labels is None for fitted in fits.values()) and len(sizes) > 1:
         raise DataError(
             "Fits made on arrays of different lengths cannot be aligned. Fit them on pandas "
             "objects that keep their index."
         )
-    index = next(
-        (f.labels for f in fits.values() if f.labels is not None), pd.RangeIndex(min(sizes))
-    )
-    for fitted in fits.values():
-        if fitted.labels is not None and not fitted.labels.equals(index):
-            index = index.append(fitted.labels[~fitted.labels.isin(index)])
-    columns: dict[Any, pd.Series] = {}
-    filled: dict[Any, Array] = {}
+    labelled = [fitted.labels for fitted in fits.values() if fitted.labels is not None]
+    index = labelled[0] if labelled else pd.RangeIndex(min(sizes))
+    for labels in labelled:
+        if not labels.equals(index):
+            index = index.append(labels[~labels.isin(index)])
+    columns: dict[Hashable, pd.Series] = {}
+    filled: dict[Hashable, Array] = {}
     for name, fitted in fits.items():
         table = fitted.frame
         if table is None:
-            table = pd.DataFrame(
-                {label: values for label, values in fitted.columns if label is not None}
-            )
+            table = pd.DataFrame({label: c for label, c in fitted.columns if label is not None})
         positions = locate(name, fitted, index)
         rows = np.arange(len(index)) if positions is None else positions
         for label, column in table.loc[:, ~table.columns.duplicated()].items():
             column = column.set_axis(rows)
             if label in columns:
-                shared = filled[label][rows]
-                clash = (
-                    _columns_differ(columns[label].loc[rows[shared]], column[shared])
-                    if shared.any()
-                    else shared
-                )
+                earlier, shared = columns[label], filled[label][rows]
+                pair = earlier.loc[rows[shared]], column[shared]
+                clash = _columns_differ(*pair) if shared.any() else shared
                 if clash.any():
                     raise DataError(
                         f"Model {name!r} and an earlier one disagree on {label!r} in rows "
                         f"{listing(index[rows[shared][clash]])}, so their labels do not name the "
                         "same rows. Keep the original index in subsets, and pass data=."
                     )
-                column = (
-                    pd.concat([columns[label], column[~shared]])
-                    if not shared.all()
-                    else columns[label]
-                )
+                column = earlier if shared.all() else pd.concat([earlier, column[~shared]])
             columns[label] = column
             filled.setdefault(label, np.zeros(len(index), dtype=bool))[rows] = True
     return pd.DataFrame(columns, index=pd.RangeIndex(len(index))).set_axis(index)
@@ -120,16 +105,16 @@ def data_from_fits(fits: dict[str, Fitted]) -> pd.DataFrame:
 
 def locate(name: str, fitted: Fitted, index: pd.Index) -> Array | None:
     """The positions of a fit's rows in the data, or None if they are all of them, in order."""
-    labels = fitted.labels
+    labels, nobs = fitted.labels, fitted.problem.sample.nobs
     if fitted.placement is not None:
         source, positions = fitted.placement
         if source.equals(index) or (labels is None and len(source) == len(index)):
             return positions
     if labels is None:
-        if fitted.model.nobs == len(index):
+        if nobs == len(index):
             return None
         raise DataError(
-            f"Model {name!r} was fitted to arrays of {fitted.model.nobs:,} rows, which cannot be "
+            f"Model {name!r} was fitted to arrays of {nobs:,} rows, which cannot be "
             f"matched to the {len(index):,} rows of data. Fit it on pandas objects that keep "
             "their index."
         )
@@ -149,16 +134,14 @@ def locate(name: str, fitted: Fitted, index: pd.Index) -> Array | None:
 
 
 def verify_outcome(
-    name: str, fitted: Fitted, rows: pd.DataFrame, namespace: Any, generated: Collection[str]
+    name: str, fitted: Fitted, rows: pd.DataFrame, namespace: Namespace, generated: Collection[str]
 ) -> None:
     """Compare the left of a statsmodels formula, evaluated on `rows`, with what the fit holds."""
     assert fitted.formula is not None and fitted.outcome is not None
     held = fitted.outcome.reshape(len(rows), -1)
     try:
-        codes = [
-            code for term in parse(fitted.formula.partition("~")[0] + "~ 1")[0] for code in term
-        ]
-        factors = [Factor(code, rows.columns, namespace) for code in codes]
+        terms = parse(fitted.formula.partition("~")[0] + "~ 1")[0]
+        factors = [Factor(code, rows.columns, namespace) for term in terms for code in term]
         values = [factor.evaluate(rows) for factor in factors if not factor.transforms]
     except DataError:
         values = []
@@ -181,25 +164,26 @@ def verify_outcome(
         raise mismatch(name, "the outcome", rows.index[bad])
 
 
-def verify_frame(name: str, fitted: Fitted, rows: pd.DataFrame, generated: Any) -> None:
+def shared_columns(first: pd.DataFrame, second: pd.DataFrame) -> pd.Index:
+    """The labels that each has just once."""
+    left, right = (table.columns.drop_duplicates(keep=False) for table in (first, second))
+    return left.intersection(right)
+
+
+def verify_frame(name: str, fitted: Fitted, rows: pd.DataFrame, generated: Collection[str]) -> None:
     """Compare the columns that the fit's own table shares with the data."""
     if fitted.frame is None:
         return
-    for label in fitted.frame.columns.drop_duplicates(keep=False).intersection(
-        rows.columns.drop_duplicates(keep=False)
-    ):
-        is_used = fitted.formula is None or str(label) in fitted.formula
-        if (
-            is_used
-            and label not in generated
-            and (bad := _columns_differ(fitted.frame[label], rows[label])).any()
-        ):
+    for label in shared_columns(fitted.frame, rows):
+        if label in generated or (fitted.formula is not None and str(label) not in fitted.formula):
+            continue
+        if (bad := _columns_differ(fitted.frame[label], rows[label])).any():
             raise mismatch(name, repr(label), rows.index[bad])
 
 
 def matching_columns(
-    values: Array, columns: list[tuple[Any, Array]], rescaled: bool = False
-) -> list[Any]:
+    values: Array, columns: list[tuple[Hashable, Array]], rescaled: bool = False
+) -> list[Hashable]:
     """The names of the columns that hold these values, or with `rescaled` a multiple of them."""
 
     def matches(column: Array, rows: slice) -> bool:
@@ -207,23 +191,15 @@ def matching_columns(
             return not values[rows].any() or proportional(column[rows], values[rows])
         return not differs(column[rows], values[rows]).any()
 
-    return [
-        name
-        for name, column in columns
-        if matches(column, slice(200)) and matches(column, slice(None))
-    ]
+    return [n for n, c in columns if matches(c, slice(200)) and matches(c, slice(None))]
 
 
-def numeric_columns(rows: pd.DataFrame) -> list[tuple[Any, Array]]:
+def numeric_columns(rows: pd.DataFrame) -> list[tuple[Hashable, Array]]:
     unique = rows.loc[:, ~rows.columns.duplicated(keep=False)]
-    return [
-        (label, as_floats(column, "data"))
-        for label, column in unique.items()
-        if column.dtype.kind in "biuf"
-    ]
+    return [(n, as_floats(c, "data")) for n, c in unique.items() if c.dtype.kind in "biuf"]
 
 
-def trace_columns(name: str, fitted: Fitted, rows: pd.DataFrame, n: int) -> list[Any]:
+def trace_columns(name: str, fitted: Fitted, rows: pd.DataFrame, n: int) -> list[list[Hashable]]:
     """For each outcome and regressor of an array fit, the columns of the data that it is."""
     available = dict(numeric_columns(rows))
     by_label = {str(label): label for label in available}
@@ -235,11 +211,8 @@ def trace_columns(name: str, fitted: Fitted, rows: pd.DataFrame, n: int) -> list
             raise DataError(f"{mismatch(name, repr(label), rows.index[bad])}{advice}")
         found = [] if source is None else [source]
         if not found and np.ptp(values) > 0:
-            alike = [
-                c
-                for c, floats in available.items()
-                if np.isclose(floats.sum(), values.sum(), 1e-7, 1e-7 * np.abs(values).sum())
-            ]
+            total, slack = values.sum(), 1e-7 * np.abs(values).sum()
+            alike = [c for c, v in available.items() if np.isclose(v.sum(), total, 1e-7, slack)]
             found = [c for c in alike if not differs(available[c], values).any()]
             shuffled = [
                 c for c in alike if not differs(np.sort(available[c]), np.sort(values)).any()

@@ -1,19 +1,18 @@
 """`stack`: check the fits against the data and against each other, and join them."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from mest._typing import Raw
 from mest.data.columns import as_floats, as_frame
 from mest.data.formula import caller_namespace
 from mest.data.rows import Rows
 from mest.data.tables import clean_frame
 from mest.exceptions import DataError, check_option, did_you_mean
+from mest.fitting.contract import ParamBounds
 from mest.fitting.limits import checked_pairs
 from mest.models.base import EstimatingEquationModel
 from mest.results.results import EstimatingEquationResults
@@ -22,28 +21,26 @@ from mest.stacking.depends import Dependent
 from mest.stacking.dispersion import NoScale, with_estimated_scale
 from mest.stacking.double_weighting import has_stack_weights
 from mest.stacking.fitted import Fitted, from_mest
-from mest.stacking.model import Bounds, Stack
+from mest.stacking.model import Target, TargetProblem
 from mest.stacking.placing import place
-from mest.stacking.sampling import (
-    check_nested,
-    inherited_counts,
-    inherited_groups,
-    reweight,
-)
+from mest.stacking.recipes import Namespace
+from mest.stacking.sampling import check_nested, inherited_counts, inherited_groups, reweight
+from mest.stacking.stack import Stack, StackProblem
 from mest.stacking.statsmodels_fits import from_statsmodels
 from mest.stacking.views import Models
+from mest.stacking.world import World
 
 
 def stack(
-    models: Mapping[str, Any],
-    data: Any = None,
-    psi: Callable[..., Any] | None = None,
+    models: Mapping[str, Raw],
+    data: Raw = None,
+    psi: Callable[..., Raw] | None = None,
     param_names: Sequence[str] | None = None,
     *,
-    groups: Any = None,
-    weights: Any = None,
-    freq_weights: Any = None,
-    param_bounds: Bounds | None = None,
+    groups: Raw = None,
+    weights: Raw = None,
+    freq_weights: Raw = None,
+    param_bounds: ParamBounds | None = None,
     missing: str = "raise",
 ) -> EstimatingEquationModel:
     """Join fitted models, and a target that uses them, into one model.
@@ -69,46 +66,39 @@ def stack(
     _check_arguments(models, data, psi, param_names)
     check_option("missing", missing, ("raise", "none"))
     namespace = caller_namespace()
-    inputs = {
-        name: given if isinstance(given, Dependent) else None for name, given in models.items()
-    }
-    fits = {
-        name: _describe(name, getattr(inputs[name], "fit", given), namespace)
-        for name, given in models.items()
-    }
+    inputs = {name: given for name, given in models.items() if isinstance(given, Dependent)}
+    fits = {name: _describe(name, given, namespace) for name, given in models.items()}
     frame = alignment.data_from_fits(fits) if data is None else as_frame(data)
     rows, frame = Rows(frame.index, frame=frame), clean_frame(frame)
     given = {"groups": groups, "weights": weights, "freq_weights": freq_weights}
     aligned = {name: rows.select(v, name) for name, v in given.items() if v is not None}
     shared = None if weights is None else as_floats(aligned["weights"], "weights").ravel()
-    members, views = [], Models(frame, list(models), shared)
+    members, world = [], World(frame, list(models), shared, Models)
     for name, fitted in fits.items():
         with np.errstate(all="ignore"):
-            members.append(place(name, fitted, inputs[name], views, namespace))
-        views = views.extended(members[-1], fitted.params)
+            members.append(place(name, fitted, inputs.get(name), world, namespace))
+        world = world.extended(members[-1], fitted.params)
     if groups is None:
         aligned["groups"] = inherited_groups(members, fits, len(frame))
     if freq_weights is None:
         aligned["freq_weights"] = inherited_counts(members, len(frame))
-    model = Stack(pd.Series(0.0, index=frame.index), **aligned)
-    model._rows, model._frame, model._members = rows, frame, members
-    model._target, model._missing = psi, missing
-    model._target_names = [param_names] if isinstance(param_names, str) else list(param_names or ())
-    model._target_bounds = _checked_bounds(param_bounds, model._target_names)
-    for member, view in zip(members, views.values()):
-        check_nested(member, fits[member.name].clusters, model._units)
-        member.has_stack_weights = has_stack_weights(view, model._units.codes)
-    _add_scales(model, views)
-    notes = [reweight(member, model.weights, model.freq_weights) for member in members]
-    model._notes = tuple(filter(None, notes))
-    model._dependent = tuple(
-        (name, fitted.dependence) for name, fitted in fits.items() if fitted.dependence
-    )
-    model._name_parameters()
-    return model
+    problem = StackProblem(Stack(pd.Series(0.0, index=frame.index), **aligned))
+    problem.place(rows)
+    names = [param_names] if isinstance(param_names, str) else list(param_names or ())
+    problem.target = Target(names, psi, _checked_bounds(param_bounds, names), missing=missing)
+    sample = problem.sample
+    for member, state in zip(members, world.values()):
+        check_nested(member, fits[member.name].clusters, sample.units)
+        member.has_stack_weights = has_stack_weights(state, sample.units.codes)
+    _add_scales(problem, world)
+    notes = [reweight(member, sample.weights, sample.freq_weights) for member in members]
+    problem.notes = tuple(filter(None, notes))
+    problem.dependent = tuple((name, f.dependence) for name, f in fits.items() if f.dependence)
+    problem.assemble(frame, members, problem.target)
+    return problem.model
 
 
-def _checked_bounds(bounds: Any, names: list[str]) -> Bounds:
+def _checked_bounds(bounds: Raw, names: list[str]) -> ParamBounds:
     pairs = {} if bounds is None else checked_pairs(bounds)
     for name in pairs:
         if name not in names:
@@ -119,39 +109,37 @@ def _checked_bounds(bounds: Any, names: list[str]) -> Bounds:
     return pairs
 
 
-def _add_scales(model: Stack, views: Models) -> None:
+def _add_scales(problem: StackProblem, world: World) -> None:
     """Give a parameter to each scale that a function reads; those of `depends` have run."""
-    if model._target is not None:
+    if problem.target.psi is not None:
         try:
             with warnings.catch_warnings(), np.errstate(all="ignore"):
                 warnings.simplefilter("ignore")
-                model._target_psi(model._inside_bounds(), views)
+                TargetProblem(problem, world).trial()
         except NoScale:
             raise
         except Exception:  # what else is wrong with the target is reported when it is fitted
             pass
-    for member in model._members:
+    for member in (state.member for state in world.values()):
         scale, member.find_scale = member.scale, None
         if scale is not None and scale.is_added:
             name = next(n for n in ("scale", "scale_", "scale__") if n not in member.names)
             assert member.start is not None
             member.names, member.start = [*member.names, name], np.append(member.start, scale.value)
             if scale.equation is None:
-                member.model = with_estimated_scale(member.model)
+                member.problem = with_estimated_scale(member.problem)
 
 
-def _describe(name: str, fit: Any, namespace: Any) -> Fitted:
+def _describe(name: str, fit: Raw, namespace: Namespace) -> Fitted:
+    fit = fit.fit if isinstance(fit, Dependent) else fit
     if isinstance(fit, EstimatingEquationResults):
         return from_mest(name, fit)
     return from_statsmodels(name, fit, namespace)
 
 
-def _check_arguments(models: Any, data: Any, psi: Any, param_names: Any) -> None:
-    if (
-        not isinstance(models, Mapping)
-        or not models
-        or not all(isinstance(n, str) and n for n in models)
-    ):
+def _check_arguments(models: Raw, data: Raw, psi: Raw, param_names: Raw) -> None:
+    names = list(models) if isinstance(models, Mapping) else []
+    if not names or not all(isinstance(name, str) and name for name in names):
         raise DataError("models must be a dict from names to fits, such as {'e': propensity_fit}.")
     if psi is not None and not callable(psi):
         raise DataError("psi must be a function psi(params, models, data).")

@@ -1,29 +1,28 @@
 """Look at what the users' functions of a solved stack do, for what the sandwich would miss."""
 
-from __future__ import annotations
-
 import inspect
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
-from functools import partial
 from types import FunctionType
-from typing import Any
+from typing import cast
 
 import numpy as np
 
-from mest._typing import Array
+from mest._typing import Array, Raw
 from mest.exceptions import DataError, listing
-from mest.models.gaps import compared_gaps
+from mest.fitting.gaps import compared_gaps
 from mest.stacking import undeclared
 from mest.stacking.alignment import matching_columns, numeric_columns
 from mest.stacking.counterfactuals import Counterfactual
 from mest.stacking.origins import Origins
 from mest.stacking.probing import Recording, record_input
 from mest.stacking.ties import ties_units
-from mest.stacking.views import Models
+from mest.stacking.world import World
 
 _GAP_TEST = re.compile(r"isna|isnull|notna|notnull|isfinite")
+# By ("data", a column's label) or ("call", the number of a prediction).
+_Columns = dict[Hashable, Array]
 
 
 @dataclass
@@ -35,35 +34,33 @@ class Review:
         checks_ties: False under a covariance whose dependence is not that of units.
     """
 
-    models: Models
+    world: World
     codes: Array | None
     checks_ties: bool
     warnings: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:
-        self._origins = Origins(self.models)
+        self._origins = Origins(self.world)
         self._read: set[str] = set()
 
     def of_inputs(self) -> None:
-        for view in self.models.values():
-            if len(self.models) > 1:
-                self.warnings += undeclared.in_fit(view._member, self._origins)
-            for role, func in view._member.functions.items():
-                recording = record_input(view, role)
-                who = f"The function for {role} of model {view._member.name!r}"
+        for state in self.world.values():
+            if len(self.world) > 1:
+                self.warnings += undeclared.in_fit(state.member, self._origins)
+            for role, func in state.member.functions.items():
+                recording = record_input(state, role)
+                who = state.member.who(role)
                 if recording.reads:  # otherwise it was reported when the stack was built
                     self.warnings += undeclared.in_function(who, func, recording, self._origins)
                 self._of_predictions(recording, is_target=False)
-                scores = partial(view._psi, len(recording.data)) if role == "weights" else None
-                if self.checks_ties and ties_units(
-                    recording, self.codes, scores, role == "weights"
-                ):
+                scores = state.psi if role == "weights" else None
+                if self.checks_ties and ties_units(recording, self.codes, scores, bool(scores)):
                     self._note_ties(who)
 
     def of_models(self, has_target: bool) -> None:
         """Say which models stand apart, where that may be meant and so gets no warning."""
-        members = [view._member for view in self.models.values()]
+        members = [state.member for state in self.world.values()]
         if has_target or any(member.functions for member in members):
             sources = members if has_target else [m for m in members[:-1] if not m.functions]
             if unread := [member.name for member in sources if member.name not in self._read]:
@@ -72,18 +69,18 @@ class Review:
                     "error allows for those estimates."
                 )
         is_weighted = (m.weights is not None and np.ptp(m.weights) > 0 for m in members)
-        if has_target and self.models.weights is None and all(is_weighted):
+        if has_target and self.world.weights is None and all(is_weighted):
             self.notes.append(
                 "Every model has weights, but the target has none. To weight it too, pass weights= "
                 "to stack."
             )
 
-    def of_target(self, target: Callable[..., Any], recording: Recording) -> None:
+    def of_target(self, target: Callable[..., Raw], recording: Recording) -> None:
         self.warnings += undeclared.in_function("The target", target, recording, self._origins)
         self._of_predictions(recording, is_target=True)
         if self.checks_ties and ties_units(recording, self.codes):
             self._note_ties("The target")
-        weights = self.models.weights
+        weights = self.world.weights
         if weights is not None and np.ptp(weights) > 0:
             for name in matching_columns(weights, numeric_columns(recording.data), rescaled=True):
                 if (recording.power_of(name) == 1).any():
@@ -103,13 +100,13 @@ class Review:
     def _of_predictions(self, recording: Recording, is_target: bool) -> None:
         self._read |= recording.reads
         for call in recording.calls:
-            asked = Counterfactual(recording.models[call.name], call, self._origins, self.codes)
+            asked = Counterfactual(recording.world[call.name], call, self._origins, self.codes)
             self.warnings += asked.of_table() if is_target else ()
-            self.warnings += asked.doubts(self.models)
+            self.warnings += asked.doubts(self.world)
             self.notes += asked.notes()
 
 
-def _own_functions(target: Callable[..., Any]) -> list[FunctionType]:
+def _own_functions(target: Callable[..., Raw]) -> list[FunctionType]:
     """The target and the functions of its module that it names."""
     found = [f for f in (getattr(target, "func", target),) if isinstance(f, FunctionType)]
     for func in found:
@@ -123,7 +120,7 @@ def _own_functions(target: Callable[..., Any]) -> list[FunctionType]:
     return found
 
 
-def _tests_for_gaps(func: FunctionType, name: Any) -> bool:
+def _tests_for_gaps(func: FunctionType, name: Hashable) -> bool:
     """Whether the code asks where a column is missing, and so may mean a gap to be False."""
     try:
         lines = inspect.getsource(func).splitlines()
@@ -133,31 +130,27 @@ def _tests_for_gaps(func: FunctionType, name: Any) -> bool:
     return any(_GAP_TEST.search(line) and re.search(word, line) for line in lines)
 
 
-def refuse_compared_gaps(recording: Recording, target: Callable[..., Any]) -> None:
+def refuse_compared_gaps(recording: Recording, target: Callable[..., Raw]) -> None:
     """NaN compares as False, whether it is in the data or is a prediction for a row with a gap."""
     data = recording.data
     unique = data.loc[:, ~data.columns.duplicated(keep=False) & (data.dtypes == np.float64)]
-    columns: dict[Any, Array] = {
-        ("data", name): unique[name].to_numpy() for name in unique.columns[unique.isna().any()]
-    }
+    gappy = unique.columns[unique.isna().any()]
+    columns: _Columns = {("data", name): unique[name].to_numpy() for name in gappy}
     for number, call in enumerate(recording.calls):
         if len(call.values) == len(data):
             columns["call", number] = np.asarray(call.values)
 
-    def psi_with(filled: dict[Any, Array]) -> Array:
-        table = recording.with_columns({n: v for (kind, n), v in filled.items() if kind == "data"})
+    def psi_with(filled: _Columns) -> Array:
+        table = recording.with_columns({n: filled.get(("data", n), data[n]) for n in gappy})
         result = recording.replay(table, lambda j, values: filled.get(("call", j), values))
         return np.full_like(recording.result, np.nan) if result is None else result
 
     while found := compared_gaps(columns, psi_with):
-        (kind, name), rows = found
+        (kind, name), rows = cast(tuple[str, int], found[0]), found[1]
         column = name if kind == "data" else None
         if not any(_tests_for_gaps(func, column) for func in _own_functions(target)):
-            what = (
-                f"values of {name!r}"
-                if kind == "data"
-                else f"predictions of model {recording.calls[name].name!r}"
-            )
+            model = recording.calls[name].name if kind == "call" else None
+            what = f"predictions of model {model!r}" if model else f"values of {name!r}"
             raise DataError(
                 f"The target compares the missing {what} as if they were numbers, in rows "
                 f"{listing(data.index[rows])}. Drop those rows from data or mask them with "

@@ -1,23 +1,21 @@
 """Declare that a fit's inputs came from earlier models."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
 
 import pandas as pd
 
+from mest._typing import Raw
 from mest.exceptions import DataError, check_option, listing
 
-Input = Callable[[Any, pd.DataFrame], Any]
+Input = Callable[[Raw, pd.DataFrame], Raw]
 
 
 @dataclass(frozen=True)
 class Dependent:
     """A fit whose inputs came from earlier models. Make one with `depends`."""
 
-    fit: Any
+    fit: Raw
     weights: Input | None = None
     offset: Input | None = None
     columns: Mapping[str, Input] = field(default_factory=dict)
@@ -26,7 +24,7 @@ class Dependent:
 
 
 def depends(
-    fit: Any,
+    fit: Raw,
     *,
     weights: Input | None = None,
     offset: Input | None = None,
@@ -71,12 +69,12 @@ def depends(
     return Dependent(fit, weights, offset, dict(columns or {}), has_stack_weights, choices)
 
 
-def _checked_choices(given: Any, names: list[str]) -> dict[str, str] | None:
+def _checked_choices(given: Raw, names: list[str]) -> dict[str, str] | None:
     if given is None:
         return None
     if not names:
         raise DataError("on_override is for generated columns and offsets, but there are none.")
-    choices = dict(given) if isinstance(given, Mapping) else dict.fromkeys(names, given)
+    choices: Raw = dict(given) if isinstance(given, Mapping) else dict.fromkeys(names, given)
     for name, choice in choices.items():
         if name not in names:
             raise DataError(f"on_override names {name!r}, but depends has only {listing(names)}.")

@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from mest._typing import Array
+from mest._typing import Array, Raw
 from mest.data.columns import as_floats, get_column, holds_numbers
-from mest.data.design import looks_across_rows
+from mest.data.design import Builder, looks_across_rows
 from mest.data.tables import clean_frame
 from mest.derivatives.traced import Traced, note_steps, value_of
 from mest.exceptions import DataError, listing
@@ -20,15 +21,30 @@ from mest.stacking.named_design import NamedDesign
 from mest.stacking.recipes import ColumnDesign, EngineDesign
 
 _CACHE_BYTES = 2**31
+# Values for some columns of the data: one for all rows or one for each, which may be traced.
+Settings = dict[Any, Raw]
+_Names = tuple[Hashable, ...]
+_Slopes = dict[Hashable, tuple[Array, Array]]
 
 
+@dataclass(eq=False)
 class Designs:
     """Builds each design once. One that is linear in what varies is never built again."""
 
-    def __init__(self, recipe: Any, frame: pd.DataFrame, positions: Array | None) -> None:
-        self.recipe, self.frame, self._positions = recipe, frame, positions
-        self._built: dict[Hashable, Array] = {}
-        self._linear: dict[tuple[Hashable, Any], dict[Any, tuple[Array, Array]] | None] = {}
+    recipe: Builder
+    frame: pd.DataFrame
+    positions: Array | None
+    built: dict[Hashable, Array] = field(default_factory=dict)
+    linear: dict[tuple[Hashable, _Names], _Slopes | None] = field(default_factory=dict)
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether it is known how every column follows from the data."""
+        return not isinstance(self.recipe, ColumnDesign) or self.recipe.is_complete
+
+    def among(self, settings: Settings) -> Settings:
+        """Those that it reads."""
+        return {name: values for name, values in settings.items() if self.recipe.reads(name)}
 
     @cached_property
     def looks_across_rows(self) -> bool:
@@ -36,31 +52,31 @@ class Designs:
             return False
         if isinstance(self.recipe, EngineDesign) and self.recipe.has_only(self.frame.columns):
             return False
-        if self._positions is None:
+        if self.positions is None:
             return looks_across_rows(self._builder, self.frame, self._build({}))
-        rows = self.frame.iloc[self._positions]
+        rows = self.frame.iloc[self.positions]
         return looks_across_rows(self._builder, rows, self._builder.matrix(rows))
 
     @property
-    def _builder(self) -> Any:
+    def _builder(self) -> Builder:
         """The recipe, or for a statsmodels formula that was saved, one that gives the same."""
-        if isinstance(self.recipe, EngineDesign) and self.recipe.was_saved:
-            self.recipe = self._from_names() or self.recipe
+        if isinstance(self.recipe, EngineDesign) and self.recipe.spec is None:
+            self.recipe = self._from_names(self.recipe.columns) or self.recipe
         return self.recipe
 
-    def _from_names(self) -> NamedDesign | None:
+    def _from_names(self, names: list[str]) -> NamedDesign | None:
         # The design as fitted was built without settings, or from the values it is linear about.
-        keys = [_key({}), *(_key(self._bases(key[1])) for key in self._linear)]
-        known = next((self._built[key] for key in keys if key in self._built), None)
-        rows = slice(None) if self._positions is None else self._positions
+        keys = [_key({}), *(_key(self._bases(key[1])) for key in self.linear)]
+        known = next((self.built[key] for key in keys if key in self.built), None)
+        rows = slice(None) if self.positions is None else self.positions
         try:
-            recipe = NamedDesign(self.recipe._columns, self.frame.iloc[rows])
+            recipe = NamedDesign(names, self.frame.iloc[rows])
             rebuilt = recipe.matrix(self.frame.iloc[rows])
         except DataError:
             return None
         return None if known is None or differs(rebuilt, known[rows]).any() else recipe
 
-    def _bases(self, names: tuple[Any, ...]) -> dict[Any, Array]:
+    def _bases(self, names: _Names) -> Settings:
         return {name: np.nan_to_num(as_floats(self.frame[name], str(name))) for name in names}
 
     @cached_property
@@ -68,7 +84,7 @@ class Designs:
         return {}
 
     @cached_property
-    def variables(self) -> list[Any]:
+    def variables(self) -> list[Hashable]:
         return [name for name in self.frame.columns.unique() if self.recipe.reads(name)]
 
     def on(self, table: pd.DataFrame) -> Designs:
@@ -81,32 +97,28 @@ class Designs:
             self._tables[key] = Designs(self._builder, clean_frame(used), None)
         return self._tables[key]
 
-    def _build(self, settings: dict[Any, Any], keep: bool = True) -> Array:
+    def _build(self, settings: Settings, keep: bool = True) -> Array:
         key = _key(settings)
-        if key in self._built:
-            return self._built[key]
+        if key in self.built:
+            return self.built[key]
         matrix = self._builder.matrix(with_settings(self.frame, settings))
         if keep:
-            if len(self._built) * matrix.nbytes > _CACHE_BYTES or len(self._built) > 500:
-                self._built.popitem()
-            self._built[key] = matrix
+            if len(self.built) * matrix.nbytes > _CACHE_BYTES or len(self.built) > 500:
+                self.built.popitem()
+            self.built[key] = matrix
         return matrix
 
-    def matrix(self, settings: dict[Any, Any]) -> Any:
+    def matrix(self, settings: Settings) -> Array:
         """The design, traced if any of the settings is."""
         fixed, varying = {}, {}
         for name, values in settings.items():
             column = get_column(self.frame, name)
-            values = (
-                values if isinstance(values, Traced) or np.ndim(values) == 0 else np.asarray(values)
-            )
+            if not isinstance(values, Traced) and np.ndim(values):
+                values = np.asarray(values)
             if np.shape(values) not in ((), (len(column),)):
                 raise DataError(f"{name} must be set to one value, or to one for each row of data.")
-            is_computed = (
-                isinstance(values, Traced | np.floating)
-                or getattr(values, "dtype", None) == np.float64
-            )
-            if is_computed and holds_numbers(column):
+            is_float = getattr(values, "dtype", None) == np.float64
+            if (is_float or isinstance(values, Traced | np.floating)) and holds_numbers(column):
                 varying[name] = values + np.zeros(len(column))
             else:
                 fixed[name] = values
@@ -115,10 +127,8 @@ class Designs:
         slopes = self._slopes(fixed, tuple(varying))
         if slopes is not None:
             start = self._build(fixed | {name: base for name, (base, _) in slopes.items()})
-            return sum(
-                (slope * (varying[name] - base)[:, None] for name, (base, slope) in slopes.items()),
-                start,
-            )
+            moves = (slope * (varying[n] - base)[:, None] for n, (base, slope) in slopes.items())
+            return sum(moves, start)
         at = {name: value_of(values) for name, values in varying.items()}
         for values in varying.values():
             note_steps(values)  # a term such as I(x > 0) has no slope to show for it
@@ -133,19 +143,17 @@ class Designs:
                 matrix = matrix + self._difference(fixed | at, name) * (values - at[name])[:, None]
         return matrix
 
-    def _drawn_in(self, name: Any, values: Array) -> Array:
+    def _drawn_in(self, name: Hashable, values: Array) -> Array:
         known = as_floats(self.frame[name], str(name))
         low, high = np.nanmin(known), np.nanmax(known)
         inside = np.clip(values, low, high)
         return np.where(np.abs(values - inside) < 0.02 * (high - low), inside, values)
 
-    def _slopes(
-        self, fixed: dict[Any, Any], names: tuple[Any, ...]
-    ) -> dict[Any, tuple[Array, Array]] | None:
+    def _slopes(self, fixed: Settings, names: _Names) -> _Slopes | None:
         """Each variable's base values and the design's slope in it, if the design is linear."""
         key = (_key(fixed), names)
-        if key not in self._linear:
-            self._linear[key] = None
+        if key not in self.linear:
+            self.linear[key] = None
             bases = self._bases(names)
             steps = {name: np.abs(base).mean() or 1.0 for name, base in bases.items()}
             shifts = {
@@ -163,13 +171,12 @@ class Designs:
             slopes = {name: (bases[name], (moved[name] - start) / steps[name]) for name in names}
             expected = start + sum(slopes[name][1] * shifts[name][:, None] for name in names)
             size = np.nan_to_num(np.abs(probe)).max(axis=0)
-            if (np.isnan(probe) == np.isnan(start)).all() and not (
-                np.abs(probe - expected) > 1e-10 * size
-            ).any():
-                self._linear[key] = slopes
-        return self._linear[key]
+            strays = (np.abs(probe - expected) > 1e-10 * size).any()
+            if (np.isnan(probe) == np.isnan(start)).all() and not strays:
+                self.linear[key] = slopes
+        return self.linear[key]
 
-    def _difference(self, at: dict[Any, Any], name: Any) -> Array:
+    def _difference(self, at: Settings, name: Hashable) -> Array:
         x = at[name]
         step = 1e-5 * (np.nanstd(x) or np.nanmax(np.abs(x)) or 1.0)
         if np.nanmin(x) > 0:  # under a logarithm or a logit, the room to the edge sets the scale
@@ -181,7 +188,7 @@ class Designs:
         return change / (high - low)[:, None]
 
 
-def with_settings(frame: pd.DataFrame, settings: Mapping[Any, Any]) -> pd.DataFrame:
+def with_settings(frame: pd.DataFrame, settings: Settings) -> pd.DataFrame:
     """The frame with some columns set, each in its own type if that holds the new values."""
     frame = frame.copy(deep=False)
     for name, values in settings.items():
@@ -212,11 +219,11 @@ def _as_categories(given: pd.Series, column: pd.Series) -> pd.Series:
     return pd.Series(pd.Categorical.from_codes(codes, dtype=column.dtype))
 
 
-def _fingerprint(values: Any) -> Hashable:
+def _fingerprint(values: Raw) -> Hashable:
     if not np.ndim(values):
         return np.asarray(values).item()
     return pd.util.hash_array(values).dot(np.arange(1, 2 * len(values), 2, dtype=np.uint64))
 
 
-def _key(settings: dict[Any, Any]) -> Hashable:
+def _key(settings: Settings) -> Hashable:
     return frozenset((name, _fingerprint(values)) for name, values in settings.items())

@@ -1,17 +1,16 @@
 """A fit's `scale` as one more parameter, for the functions that read it."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from mest._typing import Array
+from mest.binding.problem import ModelProblem
 from mest.derivatives.traced import combine, value_of
 from mest.exceptions import DataError
+from mest.fitting.contract import Problem
 from mest.models.gee.model import GEE
-from mest.models.regression import FamilyRegression
+from mest.models.regression import FamilyProblem
 from mest.models.rlm import RLM
 from mest.stacking.fitted import Fitted
 
@@ -33,14 +32,14 @@ class Dispersion:
     is_average: bool
     is_deviance: bool
 
-    def sides(self, model: Any, params: Any, weights: Any, as_fitted: Any) -> tuple[Any, Any]:
+    def sides(
+        self, problem: Problem, params: Array, weights: Array | None, as_fitted: Array | None
+    ) -> tuple[Array, Array]:
         """(a, b) such that each row's equation is a − b · scale."""
-        squares = _squares(model, params, self.is_deviance)
+        squares = _squares(problem, params, self.is_deviance)
         counted = weights if self.is_average else as_fitted
-        return (
-            squares if weights is None else weights * squares,
-            self.shares if counted is None else counted * self.shares,
-        )
+        shares = self.shares if counted is None else counted * self.shares
+        return squares if weights is None else weights * squares, shares
 
 
 @dataclass(frozen=True)
@@ -60,60 +59,59 @@ class Scale:
     equation: Dispersion | None = None
 
 
-def _squares(model: Any, params: Any, is_deviance: bool) -> Any:
-    mean, family = model.predict(params), model.family
+def _squares(problem: Problem, params: Array, is_deviance: bool) -> Array:
+    assert isinstance(problem, FamilyProblem)
+    mean, family = problem.predictor()(params), problem.response.family
     if is_deviance:
-        squares = family.resid_dev(np.asarray(model.endog), np.asarray(mean)) ** 2
+        squares = family.resid_dev(np.asarray(problem.endog), np.asarray(mean)) ** 2
     else:
         at = value_of(mean)
         variance = combine(family.variance(at), (mean, family.variance.deriv(at)))
-        squares = (model.endog - mean) ** 2 / variance
-    precision = getattr(model, "_precision", model._trials)
-    return squares if precision is None else squares * precision
+        squares = (problem.endog - mean) ** 2 / variance
+    return squares if problem.precision is None else squares * problem.precision
 
 
 def _dispersion(fitted: Fitted, value: float) -> Dispersion | None:
     """The estimator that gives `value`, but for a whole number of degrees of freedom."""
-    model = fitted.model
-    total = model.row_weights
-    counts = np.ones(model.nobs) if model.freq_weights is None else model.freq_weights
-    averages = model.weights is not None and (fitted.is_exact or isinstance(model, GEE))
+    problem, sample = fitted.problem, fitted.problem.sample
+    total, counts = sample.row_weights, sample.row_counts
+    averages = sample.weights is not None and (fitted.is_exact or isinstance(problem.model, GEE))
     for is_deviance in (False, True):
-        squares = total @ _squares(model, fitted.params, is_deviance) / value
+        squares = total @ _squares(problem, fitted.params, is_deviance) / value
         for is_average in (averages, not averages):
             counted = total if is_average else counts
             sizes = np.array([counts.sum(), counted.sum()])
             lost = sizes * (1 - squares / counted.sum())
             is_whole = np.abs(lost - lost.round()) < 1e-6 + 1e-9 * sizes
             if (is_whole & (lost > -0.5) & (lost < len(fitted.params) + 20)).any():
-                shares = np.divide(counted, total, out=np.zeros(model.nobs), where=total > 0)
+                shares = np.divide(counted, total, out=np.zeros(sample.nobs), where=total > 0)
                 return Dispersion(shares * squares / (total @ shares), is_average, is_deviance)
     return None
 
 
-def with_estimated_scale(model: RLM) -> RLM:
+def with_estimated_scale(problem: Problem) -> Problem:
     """statsmodels' RLM, whose scale is the median absolute residual."""
-    joint = model._variant(scale=None, scale_est="mad", _is_continuous=False)
-    joint.param_names = [*model.param_names, "the scale"]
-    return joint
+    assert isinstance(problem, ModelProblem)
+    names = [*problem.param_names, "the scale"]
+    return problem.with_attributes(scale=None, scale_est="mad", param_names=names)
 
 
 def find_scale(name: str, fitted: Fitted) -> Scale:
-    model = fitted.model
+    problem = fitted.problem
     try:
         value = float(fitted.scale())  # type: ignore[misc]
     except (AttributeError, TypeError) as error:
         raise NoScale(f"Model {name!r} has no scale.") from error
-    if isinstance(model, RLM) and fitted.is_exact:
-        return Scale(value, is_parameter=model.scale is None)
-    if isinstance(model, RLM):
-        residuals = np.abs(model.endog - model.predict(fitted.params))
+    if isinstance(problem.model, RLM) and fitted.is_exact:
+        return Scale(value, is_parameter=problem.model.scale is None)
+    if isinstance(problem.model, RLM):
+        residuals = np.abs(problem.endog - problem.predictor()(fitted.params))
         if np.isclose(np.median(residuals) / 0.67449, value, rtol=1e-3, atol=0):
             return Scale(value, True, True)
     is_fixed = value == 1 or (isinstance(fitted.fixed_scale, float) and fitted.fixed_scale == value)
     # An outcome that was standardised has an estimated scale of one too.
-    if isinstance(model, FamilyRegression) and (equation := _dispersion(fitted, value)):
-        is_unit = value == 1 and model._response.has_unit_scale
+    if isinstance(problem, FamilyProblem) and (equation := _dispersion(fitted, value)):
+        is_unit = value == 1 and problem.response.has_unit_scale
         return Scale(value) if is_unit else Scale(value, True, True, equation)
     if is_fixed:
         return Scale(value)

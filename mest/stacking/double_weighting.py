@@ -1,25 +1,24 @@
 """Decide whether the stack's weights are already a factor of a fit's, or ask."""
 
-from __future__ import annotations
-
-from typing import Any
+from collections.abc import Hashable
 
 import numpy as np
 
 from mest._typing import Array
 from mest.exceptions import DataError
 from mest.stacking.alignment import matching_columns, numeric_columns, proportional
+from mest.stacking.fitted import model_attribute
 from mest.stacking.member import Member
-from mest.stacking.model import Stack
+from mest.stacking.model import JointProblem
 from mest.stacking.probing import Recording, record_input
 from mest.stacking.sampling import fit_weights, reciprocal
-from mest.stacking.views import ModelView
+from mest.stacking.world import MemberState
 
-Columns = list[tuple[Any, Array]]
+Columns = list[tuple[Hashable, Array]]
 
 
-def has_stack_weights(view: ModelView, codes: Array | None) -> bool:
-    member, weights = view._member, view._earlier.weights
+def has_stack_weights(state: MemberState, codes: Array | None) -> bool:
+    member, weights = state.member, state.earlier.weights
     said = None if member.inputs is None else member.inputs.has_stack_weights
     if weights is None:
         if said:
@@ -28,8 +27,8 @@ def has_stack_weights(view: ModelView, codes: Array | None) -> bool:
                 "Pass weights= to stack."
             )
         return False
-    model, shared = member.model, member.own_rows(weights)
-    held = fit_weights(model)
+    problem, shared = member.problem, member.own_rows(weights)
+    held = fit_weights(problem)
     if said and np.ptp(held) == 0 < np.ptp(shared):
         raise DataError(f"Model {member.name!r} is said to have the stack's weights, but has none.")
     if said is not None:
@@ -37,19 +36,19 @@ def has_stack_weights(view: ModelView, codes: Array | None) -> bool:
     if np.ptp(shared) == 0 or np.ptp(held) == 0:
         found: bool | None = np.ptp(shared) == 0
     elif "weights" in member.functions:
-        computed = member.own_rows(view._input("weights"))
-        found = proportional(computed * shared, held) or _in_function(view, codes)
+        computed = state.own_input("weights")
+        found = proportional(computed * shared, held) or _in_function(state, weights, codes)
     else:
-        parts = (held, model.weights, getattr(model, "var_weights", None))
+        parts = (held, problem.sample.weights, model_attribute(problem, "var_weights"))
         found = any(p is not None and proportional(np.ravel(p), shared) for p in parts)
-        found = found or _in_values(held, shared, _own_columns(view))
+        found = found or _in_values(held, shared, _own_columns(state))
     if found is None:
         raise DataError(
             f"Model {member.name!r} has weights of its own, and it cannot be told whether the "
             "stack's are a factor of them. Wrap it in mest.depends(fit, has_stack_weights=True) "
             "if they are, or False to have it solved again under the product."
         )
-    if not found and isinstance(model, Stack) and any(map(_is_weighted, model._members)):
+    if not found and isinstance(problem, JointProblem) and any(map(_is_weighted, problem.members)):
         raise DataError(
             f"Model {member.name!r} is a stack of weighted fits, which may have the stack's "
             "weights already. Give it the same weights=."
@@ -59,11 +58,11 @@ def has_stack_weights(view: ModelView, codes: Array | None) -> bool:
 
 def _is_weighted(member: Member) -> bool:
     """Whether a member of a nested stack was fitted on its own, with weights."""
-    return member.start is not None and np.ptp(fit_weights(member.model)) > 0
+    return member.start is not None and np.ptp(fit_weights(member.problem)) > 0
 
 
-def _own_columns(view: ModelView) -> Columns:
-    return [(name, view._member.own_rows(c)) for name, c in numeric_columns(view._earlier.data)]
+def _own_columns(state: MemberState) -> Columns:
+    return [(name, state.member.own_rows(c)) for name, c in numeric_columns(state.earlier.data)]
 
 
 def _in_values(held: Array, shared: Array, columns: Columns) -> bool | None:
@@ -87,11 +86,11 @@ def _in_values(held: Array, shared: Array, columns: Columns) -> bool | None:
     return False if abs(slope) < 3 * error < 0.9 * (1 - slope) else None
 
 
-def _in_function(view: ModelView, codes: Array | None) -> bool | None:
+def _in_function(state: MemberState, weights: Array, codes: Array | None) -> bool | None:
     """Whether the function for a fit's weights multiplies by the stack's."""
-    member, recording = view._member, record_input(view, "weights")
-    weights, rows = view._earlier.weights, member.own_rows(np.arange(len(recording.data)))
-    shared, columns = weights[rows], _own_columns(view)
+    member, recording = state.member, record_input(state, "weights")
+    rows = member.own_rows(np.arange(len(recording.data)))
+    shared, columns = weights[rows], _own_columns(state)
     if (recording.result[rows][shared == 0] > 0).any():
         return False
     # The known weights that it multiplies by: columns of the data, and arrays from outside it.

@@ -1,19 +1,18 @@
 """One description for every kind of fit that can be stacked."""
 
-from __future__ import annotations
-
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import pandas as pd
 
-from mest._typing import Array
+from mest._typing import Array, Raw
 from mest.data.columns import as_labels, factorize
+from mest.data.design import Builder
 from mest.data.formula import used_frame
 from mest.exceptions import DataError
-from mest.results.covariances import split_ways
-from mest.results.results import EstimatingEquationResults
+from mest.fitting.choice import split_ways
+from mest.fitting.contract import Problem
+from mest.results.results import EstimatingEquationResults, inference_of
 
 
 @dataclass
@@ -31,12 +30,12 @@ class Fitted:
         dependence: A `cov_type` that groups cannot express.
         scale: Gives the fit's `scale`.
         fixed_scale: What the fit was told its scale is, if anything.
-        predictor: The model whose `predict` is the fit's, if that is not `model`.
+        predictor: The problem whose predictions are the fit's, if that is not `problem`.
         refusal: Why it cannot predict.
         has_lost_groups: Whether its covariance allowed for groups that it no longer holds.
     """
 
-    model: Any
+    problem: Problem
     params: Array
     names: list[str]
     is_exact: bool = False
@@ -44,10 +43,10 @@ class Fitted:
     placement: tuple[pd.Index, Array | None] | None = None
     frame: pd.DataFrame | None = None
     formula: str | None = None
-    design: Any = None
+    design: Builder | None = None
     outcome: Array | None = None
     exog_names: list[str] = field(default_factory=list)
-    columns: list[tuple[Any, Array]] = field(default_factory=list)
+    columns: list[tuple[Hashable, Array]] = field(default_factory=list)
     terms: dict[str, list[str]] = field(default_factory=dict)
     clusters: Array | None = None
     dependence: str | None = None
@@ -55,12 +54,12 @@ class Fitted:
     outcome_names: list[str] = field(default_factory=list)
     scale: Callable[[], float] | None = None
     fixed_scale: object = None
-    predictor: Any = None
+    predictor: Problem | None = None
     predicts_new_rows: bool = True
     refusal: str | None = None
     has_lost_groups: bool = False
 
-    def note_dependence(self, cov_type: Any, ways: list[Any]) -> None:
+    def note_dependence(self, cov_type: object, ways: list[Raw]) -> None:
         kind = str(cov_type).casefold()
         if kind.startswith("cluster") and len(ways) == 1:
             self.clusters = factorize(as_labels(ways[0], "groups"))[0]
@@ -68,10 +67,17 @@ class Fitted:
             self.dependence = str(cov_type)
 
 
-def array_columns(model: Any, names: dict[str, Any]) -> list[tuple[Any, Array]]:
-    columns: list[tuple[Any, Array]] = []
+def model_attribute(problem: Problem, name: str) -> Raw:
+    """One such as `offset`, which a user's class may have set without declaring it; or None."""
+    return getattr(problem.model, name, None)
+
+
+def array_columns(
+    problem: Problem, names: Mapping[str, Sequence[Hashable] | None]
+) -> list[tuple[Hashable, Array]]:
+    columns: list[tuple[Hashable, Array]] = []
     for role in ("endog", "exog"):
-        if (values := getattr(model, role)) is not None:
+        if (values := problem.array(role)) is not None:
             table = values.reshape(len(values), -1).T
             labels = names.get(role) or ()
             columns += zip(labels if len(labels) == len(table) else [None] * len(table), table)
@@ -79,12 +85,13 @@ def array_columns(model: Any, names: dict[str, Any]) -> list[tuple[Any, Array]]:
 
 
 def from_mest(name: str, results: EstimatingEquationResults) -> Fitted:
-    estimate, model = results._estimate, results.model
+    inference = inference_of(results)
+    estimate, problem = inference.estimate, inference.problem
     if estimate.details.get("transformed"):
         raise DataError(
             f"Model {name!r} is transformed. Stack the fit itself, then transform the stack."
         )
-    if estimate.solved is None or not estimate.solved.nobs:
+    if estimate.solved is None or not estimate.solved.sample.nobs:
         raise DataError(
             f"Model {name!r} holds no rows: they were removed, not saved, or are on Dask."
         )
@@ -92,29 +99,21 @@ def from_mest(name: str, results: EstimatingEquationResults) -> Fitted:
         raise DataError(
             f"Model {name!r} is not at a root of its equations. Use fit(), not results()."
         )
-    rows = model._rows
+    rows, source = problem.sample.rows, problem.source
     fitted = Fitted(estimate.solved, estimate.params, estimate.names, is_exact=True)
     fitted.placement = rows.source, rows.positions
     fitted.labels = rows.index if rows.is_labelled else None
     fitted.frame = None if rows.frame is None else used_frame(rows)
-    fitted.formula, fitted.design, fitted.terms = (
-        model.formula,
-        model._design,
-        estimate.details["terms"],
-    )
-    fitted.exog_names, fitted.on_boundary = (
-        model.exog_names or [],
-        estimate.details.get("on_boundary", []),
-    )
+    fitted.formula, fitted.design = source.formula, source.design
+    fitted.exog_names, fitted.terms = problem.exog_names or [], estimate.details["terms"]
+    fitted.on_boundary = estimate.details.get("on_boundary", [])
     if fitted.frame is None:
-        fitted.columns = array_columns(model, model._given_names)
-    fitted.outcome_names = list(model._given_names.get("endog") or ())
+        fitted.columns = array_columns(problem, source.names)
+    fitted.outcome_names = list(source.names.get("endog") or ())
     fitted.scale = lambda: results.scale  # type: ignore[attr-defined]
-    fitted.fixed_scale = getattr(estimate.solved, "scale", None)
-    fitted.clusters = model._units.codes
+    fitted.fixed_scale = model_attribute(estimate.solved, "scale")
+    fitted.clusters = problem.sample.units.codes
     groups = results.cov_kwds.get("groups")
-    ways = (
-        [] if groups is None else [rows.select(way, "groups") for way in split_ways(groups, rows)]
-    )
-    fitted.note_dependence(results.cov_type, ways)
+    ways = [] if groups is None else split_ways(groups, rows)
+    fitted.note_dependence(results.cov_type, [rows.select(way, "groups") for way in ways])
     return fitted

@@ -1,332 +1,262 @@
 """Several models' equations, and a target's, as one model."""
 
-from __future__ import annotations
-
 import itertools
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from types import MappingProxyType
-from typing import Any
+from typing import NamedTuple, Self, cast
 
 import numpy as np
 import pandas as pd
 
-from mest._typing import Array
-from mest.covariance.registry import DEPENDENT_UNITS
-from mest.data.columns import as_labels, factorize
-from mest.exceptions import ConvergenceError, DataError, MestError, warn
-from mest.fitting import estimate as estimating
-from mest.fitting.estimate import Estimate, Settings
+from mest._typing import Array, Raw
+from mest.binding.parts import PerRow, Setting
+from mest.binding.problem import ModelProblem, problem_of
+from mest.data.columns import any_in_row
+from mest.exceptions import ConvergenceError, MestError
+from mest.fitting.contract import Estimate, ParamBounds, Problem, StageRows, Totals, Traits
+from mest.fitting.derived import Derived
+from mest.fitting.estimate import find_root
 from mest.fitting.evaluation import as_table, check_shape
-from mest.fitting.gathering import StageRows, stage_rows
+from mest.fitting.gathering import stage_rows
 from mest.fitting.limits import bounds_of
+from mest.fitting.settings import Settings
+from mest.inference.named import named
 from mest.models.base import EstimatingEquationModel
-from mest.models.derived import Derived
-from mest.models.gmm import Projected
 from mest.models.rlm import RLM
-from mest.results.covariances import split_ways
-from mest.results.named import named
-from mest.stacking import following
-from mest.stacking.checks import Review, refuse_compared_gaps
 from mest.stacking.member import Member
-from mest.stacking.probing import Recording
-from mest.stacking.views import Models, ModelView
-
-Bounds = Mapping[str, tuple[float | None, float | None]]
+from mest.stacking.views import Models
+from mest.stacking.world import MemberState, World
 
 
-class Stack(EstimatingEquationModel):
-    """The members' parameters come first, in order, unless `_target_leads`."""
+class Target(NamedTuple):
+    """The equations that build on the members. Their parameters come last, unless it `leads`."""
 
-    _members: list[Member]
-    _target_names: list[str]
-    _target: Callable[..., Any] | None = None
-    _frame: pd.DataFrame
-    _target_leads = False
-    _target_bounds: Bounds = MappingProxyType({})
-    _missing = "raise"
-    _follows_exog = False
-    _notes: tuple[str, ...] = ()
-    # Members that were fitted with a covariance that groups cannot express.
-    _dependent: tuple[tuple[str, str], ...] = ()
+    names: list[str]
+    psi: Callable[..., Raw] | None = None
+    bounds: ParamBounds = {}
+    leads: bool = False
+    missing: str = "raise"
 
-    def _name_parameters(self) -> None:
-        names = [f"{member.name}.{name}" for member in self._members for name in member.names]
-        self.param_names = (
-            self._target_names + names if self._target_leads else names + self._target_names
-        )
-        self._defines_smooth_psi = any(member.model._has_smooth_psi for member in self._members)
-        bounds = dict(self._target_bounds)
-        for member in self._members:
-            model = member.model._inner if isinstance(member.model, Projected) else member.model
-            if (own := bounds_of(model, len(member.names))) is not None:
-                bounds |= {
-                    f"{member.name}.{name}": (float(low), float(high))
-                    for name, low, high in zip(member.names, *own)
-                    if np.isfinite([low, high]).any()
-                }
+
+class JointProblem(ModelProblem):
+    """It is solved a member at a time, and then for the target."""
+
+    frame = PerRow(cast(pd.DataFrame, None))
+    members = Setting[Sequence[Member]](())
+    target = Setting(Target([]))
+
+    def assemble(self, frame: pd.DataFrame, members: Sequence[Member], target: Target) -> None:
+        self.frame, self.members, self.target = frame, members, target
+        names = [name for member in members for name in member.prefixed(member.names)]
+        self.model.param_names = target.names + names if target.leads else names + target.names
+        bounds = dict(target.bounds)
+        for member in members:
+            if (own := bounds_of(member.problem, len(member.names))) is not None:
+                for name, low, high in zip(member.prefixed(member.names), own.low, own.high):
+                    if np.isfinite([low, high]).any():
+                        bounds[name] = float(low), float(high)
         if bounds:
-            self.param_bounds = bounds
+            self.model.param_bounds = bounds
 
-    def _inside_bounds(self) -> Array:
-        """Values of the target's parameters at which it may be evaluated."""
-        ones = np.ones(len(self._target_names))
-        bounds = bounds_of(_Target(self, self._no_models()), len(ones))
-        return ones if bounds is None else bounds.inside(ones)
+    # The equations
 
-    def _spans(self) -> tuple[list[slice], slice]:
-        """Where the parameters of each member, and of the target, lie."""
-        first = len(self._target_names) * self._target_leads
-        ends = list(
-            itertools.accumulate((len(member.names) for member in self._members), initial=first)
-        )
-        return list(map(slice, ends, ends[1:])), slice(0, first) if self._target_leads else slice(
-            ends[-1], None
-        )
+    def spans(self) -> list[tuple[Member, slice]]:
+        """Where the parameters of each member lie."""
+        sizes = (len(member.names) for member in self.members)
+        ends = list(itertools.accumulate(sizes, initial=len(self.target.names) * self.target.leads))
+        return list(zip(self.members, map(slice, ends, ends[1:])))
 
-    def _stage_rows(self, k: int) -> list[StageRows]:
-        spans, target = self._spans()
+    @property
+    def target_span(self) -> slice:
+        first = 0 if self.target.leads else sum(len(member.names) for member in self.members)
+        return slice(first, first + len(self.target.names))
+
+    def empty_world(self) -> World:
+        return World(self.frame, [m.name for m in self.members], self.sample.weights, Models)
+
+    def world(self, params: Array) -> World:
+        world = self.empty_world()
+        for member, span in self.spans():
+            world = world.extended(member, params[span])
+        return world
+
+    def call_target(self, params: Array, models: Models, data: pd.DataFrame) -> Array:
+        assert self.target.psi is not None
+        result = self.target.psi(named(params, self.target.names), models, data)
+        table = as_table(result, self, "The target's psi")
+        check_shape(table.shape, self.sample.nobs, len(params), False, "The target's psi")
+        return table.copy()  # the function may write to it again
+
+    def target_psi(self, params: Array, world: World) -> Array:
+        return world.call(partial(self.call_target, params))
+
+    def joint_psi(self, params: Array) -> Array:
+        world = self.world(params)
+        blocks = [state.psi() for state in world.values()]
+        own = [self.target_psi(params[self.target_span], world)] if self.target.names else []
+        return np.concatenate(own + blocks if self.target.leads else blocks + own, axis=1)
+
+    def stages(self, k: int) -> list[StageRows]:
         stages = []
-        for member, span in zip(self._members, spans):
-            has_scale = member.scale is not None and member.scale.equation is not None
-            own_stages = stage_rows(member.model, len(member.names) - has_scale)
-            if has_scale:
+        for member, span in self.spans():
+            own_stages = stage_rows(member.problem, len(member.names) - member.has_scale_equation)
+            if member.has_scale_equation:
                 last = slice(len(member.names) - 1, len(member.names))
                 own_stages = [*own_stages, StageRows(last, 1, own_stages[0].rows, True)]
             for own in own_stages:
                 rows = own.rows
                 if member.positions is not None:
-                    rows = np.zeros(self.nobs, dtype=bool)
+                    rows = np.zeros(self.sample.nobs, dtype=bool)
                     rows[member.positions] = True if own.rows is None else own.rows
                 placed = slice(span.start + own.span.start, span.start + own.span.stop)
                 follows = own.follows or bool(member.functions)
                 stages.append(StageRows(placed, own.n_params, rows, follows))
-        if self._target_names:
-            stages.append(
-                StageRows(slice(*target.indices(k)[:2]), len(self._target_names), None, True)
-            )
+        if self.target.names:
+            stages.append(StageRows(self.target_span, len(self.target.names), None, True))
         return stages
 
-    def _no_models(self) -> Models:
-        return Models(self._frame, [member.name for member in self._members], self.weights)
+    def has_smooth_psi(self) -> bool:
+        return any(member.problem.traits.has_smooth_psi for member in self.members)
 
-    def _models(self, params: Any) -> Models:
-        models = self._no_models()
-        for member, span in zip(self._members, self._spans()[0]):
-            models = models.extended(member, params[span])
-        return models
+    # Variants
 
-    def _call_target(self, params: Any, models: Any, data: pd.DataFrame) -> Any:
-        assert self._target is not None
-        result = self._target(named(params, self._target_names), models, data)
-        table = as_table(result, self, "The target's psi")
-        check_shape(table.shape, self.nobs, len(params), False, "The target's psi")
-        return table.copy()  # the function may write to it again
+    def anchored(self, params: Array) -> Self:
+        members = [_varied(s, lambda p, at: p.anchored(at)) for s in self.world(params).values()]
+        is_same = all(new is old for new, old in zip(members, self.members))
+        return self if is_same else self.changed(members=members)
 
-    def _target_psi(self, params: Any, models: Models) -> Any:
-        return models.call(partial(self._call_target, params))
+    def smoothed(self, params: Array, bandwidth: Raw) -> Self:
+        def smooth(problem: Problem, at: Array) -> Problem:
+            return problem.smoothed(at, bandwidth) if problem.traits.has_smooth_psi else problem
 
-    def psi(self, params: Array) -> Array:
-        models = self._models(params)
-        blocks = [view._psi(self.nobs) for view in models.values()]
-        if self._target_names:
-            blocks.insert(
-                0 if self._target_leads else len(blocks),
-                self._target_psi(params[self._spans()[1]], models),
-            )
-        return np.concatenate(blocks, axis=1)
+        members, notes = [], []
+        for state in self.world(params).values():
+            member = _varied(state, smooth)
+            if member.problem.is_smoothed:
+                notes.append(f"{member.name}: {member.problem.smoothing_note}")
+                if member.functions:
+                    member = replace(member, smoothing_error=state.smoothing_error(member.problem))
+            members.append(member)
+        return self.changed(members=members, is_smoothed=True, smoothing_note=" ".join(notes))
 
-    def _with_members(
-        self, change: Callable[[Any, Array], Any], params: Array, **flags: Any
-    ) -> Any:
-        """The stack with each member's model changed, given its inputs at `params`."""
-        members, is_changed = [], bool(flags)
-        for member, view in zip(self._members, self._models(params).values()):
-            model = view._model()
-            changed = change(model if member.is_exact else following.settled(model), view._params)
-            is_changed |= changed is not model
-            members.append(
-                member if changed is model else replace(member, model=changed, anchor=view._params)
-            )
-        return self._variant(_members=members, **flags) if is_changed else self
-
-    def _anchored(self, params: Array) -> Any:
-        return self._with_members(lambda model, own: model._anchored(own), params)
-
-    def _reweighted(self, weights: Any, counts: Array | None) -> Any:
-        other, members = super()._reweighted(weights, counts), []
-        for member in self._members:
-            shared = None if weights is None else member.own_rows(weights)
-            own = member.weights
-            total = own if shared is None else shared if own is None else own * shared
-            repeats = member.model.freq_weights
-            if counts is not self.freq_weights:
+    def reweighted(self, weights: Array | None, counts: Array | None) -> Self:
+        members = []
+        for member in self.members:
+            repeats = member.sample.freq_weights
+            if counts is not self.sample.freq_weights:
                 repeats = None if counts is None else member.own_rows(counts)
-            model = following.reweighted(member.model, total, repeats)
-            members.append(replace(member, model=model, is_exact=False))
-        other._members = members
-        return other
+            problem = member.problem.reweighted(member.times(member.weights, weights), repeats)
+            members.append(replace(member, problem=problem, is_exact=False))
+        return super().reweighted(weights, counts).changed(members=members)
 
-    def _smoothed(self, params: Array, bandwidth: Any) -> Any:
-        smooth = self._with_members(
-            lambda model, own: model._smoothed(own, bandwidth) if model._has_smooth_psi else model,
-            params,
-            _uses_smooth_psi=True,
-        )
-        for member, view in zip(smooth._members, self._models(params).values()):
-            if member.functions and member.model._uses_smooth_psi:
-                member.smoothing_error = following.smoothing_error(
-                    view._model(), member.model, view._params
-                )
-        notes = (
-            f"{m.name}: {m.model._smoothing_note}"
-            for m in smooth._members
-            if m.model._uses_smooth_psi
-        )
-        smooth._smoothing_note = " ".join(notes)
-        return smooth
+    def take(self, rows: Array | slice) -> Self:
+        return super().take(rows).changed(members=[member.take(rows) for member in self.members])
 
-    def _take(self, rows: Any) -> Any:
-        other = super()._take(rows)
-        other._members = [member.take(rows) for member in self._members]
-        return other
+    def without_data(self) -> Self:
+        return super().without_data().changed(members=(), target=self.target._replace(psi=None))
 
-    def _solved_members(self, given: Array | None, settings: Settings) -> Iterator[Array]:
+    def why_fixed(self, role: str) -> str | None:
+        return Problem.why_fixed(self, role)
+
+    # Finding the root
+
+    def root(self, given: Array | None, settings: Settings) -> Array | None:
+        return self.solve_in_stages(given, settings) if self.partitions is None else None
+
+    def solve_in_stages(self, given: Array | None, settings: Settings) -> Array:
         """Each member's root in turn, which the later ones then take as known."""
-        models = self._no_models()
-        for member, span in zip(self._members, self._spans()[0]):
-            params = member.start if given is None else given[span]
+        params, world = np.zeros(len(self.param_names)), self.empty_world()
+        settings = replace(settings, derivative="auto", bandwidth=None)
+        for member, span in self.spans():
+            own = cast(Array, member.start if given is None else given[span])
             if given is not None or not member.is_exact:
                 try:
-                    params = _root(models.extended(member, params)[member.name], settings)
+                    own = _root(MemberState(member, own, world), settings)
                 except MestError as error:
                     error.args = (f"In model {member.name!r}: {error}",)
                     raise
-            assert params is not None
-            models = models.extended(member, params)
-            yield params
-
-    def _solve_in_stages(self, given: Array | None, settings: Settings) -> Array:
-        spans, target = self._spans()
-        params, settings = (
-            np.zeros(len(self.param_names)),
-            replace(settings, derivative="auto", bandwidth=None),
-        )
-        for span, root in zip(spans, self._solved_members(given, settings)):
-            params[span] = root
-        if self._target_names:
+            params[span], world = own, world.extended(member, own)
+        if self.target.names:
+            target = self.target_span
+            start = None if given is None else given[target]
             try:
-                params[target] = self._target_root(
-                    self._models(params), None if given is None else given[target], settings
-                )
+                params[target] = self.target_root(world, start, settings)
             except ConvergenceError as error:
                 params[target] = error.params
                 error.params = pd.Series(params, self.param_names)
                 raise
         return params
 
-    def _target_root(self, models: Models, given: Array | None, settings: Settings) -> Array:
-        return estimating.find_root(_Target(self, models), given, settings)[1].params
+    def target_root(self, world: World, given: Array | None, settings: Settings) -> Array:
+        return find_root(TargetProblem(self, world), given, settings)[1].params
 
-    def start_params(self) -> Array:
-        with np.errstate(all="ignore"):
-            return self._solve_in_stages(None, Settings())
-
-    def _on_sample(self, func: Any) -> Any:
-        return super()._on_sample(func) if self._partitions is not None else None
-
-    def _direct_root(self, given: Array | None, settings: Settings) -> Array | None:
-        return self._solve_in_stages(given, settings) if self._partitions is None else None
-
-    def _infer(self, params: Any, settings: Any, choice: Any, options: Any, solve: bool) -> Any:
-        if self._dependent and choice.estimator(self) not in (*DEPENDENT_UNITS, None):
-            name, cov_type = self._dependent[0]
-            raise DataError(
-                f"Model {name!r} was fitted with cov_type={cov_type!r}, so its rows are not "
-                "independent. Pass that cov_type, with its cov_kwds, to the stack's fit too."
-            )
-        results = super()._infer(params, settings, choice, options, solve)
-        if all(member.start is not None for member in self._members):  # they are users' fits
-            with np.errstate(all="ignore"):
-                self._review(results._estimate, choice)
-        return results
-
-    def _review(self, estimate: Estimate, choice: Any) -> None:
-        codes, is_by_unit = (
-            self._units.codes,
-            choice.estimator(self) not in (*DEPENDENT_UNITS, None),
-        )
-        groups = choice.cov_kwds.get("groups")
-        if str(choice.cov_type).casefold() == "cluster" and groups is not None:
-            ways = split_ways(groups, self._rows)
-            codes = factorize(as_labels(self._rows.select(ways[0], "groups"), "groups"))[0]
-            is_by_unit = len(ways) == 1
-        review = Review(self._models(estimate.params), codes, is_by_unit)
-        review.of_inputs()
-        if self._target is not None:
-            own = estimate.params[self._spans()[1]]
-            recording = Recording(partial(self._call_target, own), review.models)
-            if self._missing == "raise":
-                refuse_compared_gaps(recording, self._target)
-            review.of_target(self._target, recording)
-        review.of_models(self._target is not None)
-        estimate.notes += dict.fromkeys(review.notes + review.warnings)
-        for message in dict.fromkeys(review.warnings):
-            warn(message)
-
-    def _describe(self, estimate: Estimate, provider: Any) -> None:
-        super()._describe(estimate, provider)
+    def describe(self, estimate: Estimate, totals: Totals) -> None:
+        super().describe(estimate, totals)
         details = estimate.details
-        estimate.notes += self._notes
-        for member, span in zip(self._members, self._spans()[0]):
-            prefixed = {
-                f"{member.name}.{t}": [f"{member.name}.{n}" for n in names]
-                for t, names in member.terms.items()
-            }
-            details["terms"] |= prefixed
-            if member.on_boundary:
-                details.setdefault("on_boundary", []).extend(
-                    span.start + j for j in member.on_boundary
-                )
+        for member, span in self.spans():
+            columns = map(member.prefixed, member.terms.values())
+            details["terms"] |= zip(member.prefixed(member.terms), columns)
+            if on_boundary := [span.start + j for j in member.on_boundary]:
+                details.setdefault("on_boundary", []).extend(on_boundary)
                 estimate.notes.append(
                     f"Model {member.name!r} has a parameter on its boundary, which has no "
                     "standard error."
                 )
-        if type(self) is Stack:
-            details["title"] = "Stacked Model Results"
-            details["facts"]["Models"] = ", ".join(
-                f"{m.name} ({m.model.nobs:,} rows)" for m in self._members
-            )
 
 
-def _root(view: ModelView, settings: Settings) -> Array:
+def _varied(state: MemberState, change: Callable[[Problem, Array], Problem]) -> Member:
+    """The member with a variant of its problem, given its inputs and parameters in `state`."""
+    member, problem = state.member, state.problem()
+    changed = change(problem if member.is_exact else problem.settled(), state.params)
+    return member if changed is problem else replace(member, problem=changed, anchor=state.params)
+
+
+def _root(state: MemberState, settings: Settings) -> Array:
     """A member's parameters under the inputs that the earlier models give."""
-    model, start = following.settled(view._model()), view._params
-    if isinstance(model, RLM) and not model._is_continuous:
-        start = None  # its reweighting finds the root of equations that jump
-    params = estimating.find_root(model, start, settings)[1].params
-    if view._params is view._all_params:
+    member, problem = state.member, state.problem().settled()
+    # Without a start, RLM's reweighting finds the root of equations that jump.
+    jumps = isinstance(problem.model, RLM) and not problem.traits.continuous
+    params = find_root(problem, None if jumps else state.params, settings)[1].params
+    if not state.solves_scale:
         return params
-    solved = ModelView(view._member, np.append(params, 1.0), view._earlier)
-    squares, shares = solved._scale_sides(model)
-    shared = view._earlier.weights
-    weights = np.ones(model.nobs) if shared is None else view._member.own_rows(shared)
-    weights = weights if model.freq_weights is None else weights * model.freq_weights
+    squares, shares = MemberState(member, np.append(params, 1), state.earlier).scale_sides(problem)
+    weights = member.times(problem.sample.row_counts, state.earlier.weights)
     return np.append(params, weights @ squares / (weights @ shares))
 
 
-class _Target(Derived):
+class TargetProblem(Derived):
     """The target's equations alone, with the members held at their roots."""
 
-    def __init__(self, stack: Stack, models: Models) -> None:
-        super().__init__(stack)
-        self.param_names, self._views = stack._target_names, models
-        self._is_continuous, self.param_bounds = stack._is_continuous, dict(stack._target_bounds)
+    inner: JointProblem
 
-    def psi(self, params: Array) -> Any:
-        return self._inner._target_psi(params, self._views)
+    def __init__(self, joint: JointProblem, world: World) -> None:
+        super().__init__(joint)
+        self.world, self.traits = world, Traits(continuous=joint.traits.continuous)
+        self.param_names, self.param_bounds = joint.target.names, joint.target.bounds
 
-    def _gap_hint(self) -> str:
-        undefined = ~np.isfinite(self.psi(self._inner._inside_bounds())).all(axis=1)
-        return f" {self._views.describe_gaps(undefined)}".rstrip()
+    def psi(self, params: Array) -> Array:
+        return self.inner.target_psi(params, self.world)
+
+    def trial(self) -> Array:
+        """`psi` at some point at which it may be evaluated."""
+        ones = np.ones(len(self.inner.target.names))
+        bounds = bounds_of(self, len(ones))
+        return self.psi(ones if bounds is None else bounds.inside(ones))
+
+    def plausible_starts(self, k: int) -> list[Array]:
+        return self.inner.plausible_starts(k)
+
+    def gap_hint(self) -> str:
+        return self.world.describe_gaps(any_in_row(~np.isfinite(self.trial())))
+
+
+class JointModel(EstimatingEquationModel, hooks=JointProblem):
+    """Several models' equations side by side, with those of a target that uses them."""
+
+    def psi(self, params: Array) -> Array:
+        return cast(JointProblem, problem_of(self)).joint_psi(params)
+
+    def start_params(self) -> Array:
+        with np.errstate(all="ignore"):
+            return cast(JointProblem, problem_of(self)).solve_in_stages(None, Settings())

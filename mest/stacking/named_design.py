@@ -1,9 +1,7 @@
 """A design from the names of its columns: the formula engines' own records cannot be saved."""
 
-from __future__ import annotations
-
 import re
-from typing import Any
+from collections.abc import Hashable
 
 import numpy as np
 import pandas as pd
@@ -31,31 +29,31 @@ class NamedDesign:
     """It knows treatment codings and patsy's transforms, so it must be verified before use."""
 
     def __init__(self, names: list[str], rows: pd.DataFrame) -> None:
-        self._columns = [_parts(name) for name in names]
-        codes = dict.fromkeys(code for parts in self._columns for code, _ in parts)
-        self._factors = {code: Factor(code, rows.columns, {}) for code in codes}
-        for factor in self._factors.values():
+        self.columns = [_parts(name) for name in names]
+        codes = dict.fromkeys(code for parts in self.columns for code, _ in parts)
+        self.factors = {code: Factor(code, rows.columns, {}) for code in codes}
+        for factor in self.factors.values():
             factor.learn(lambda: iter([rows]))
-        values = {code: factor.evaluate(rows) for code, factor in self._factors.items()}
-        self._levels = {code: v.levels for code, v in values.items() if v.numbers is None}
+        values = {code: factor.evaluate(rows) for code, factor in self.factors.items()}
+        self.levels = {code: v.levels for code, v in values.items() if v.numbers is None}
 
-    def reads(self, name: Any) -> bool:
-        return any(mentions(code, name) for code in self._factors)
+    def reads(self, name: Hashable) -> bool:
+        return any(mentions(code, name) for code in self.factors)
 
     def matrix(self, frame: pd.DataFrame) -> Array:
-        values = {c: f.evaluate(frame, c in self._levels) for c, f in self._factors.items()}
+        values = {c: f.evaluate(frame, c in self.levels) for c, f in self.factors.items()}
 
         def column(code: str, pick: str | None) -> Array:
             if (numbers := values[code].numbers) is not None:
                 # formulaic counts the columns of a spline without its constant from one.
-                first = any((code, "0") in parts for parts in self._columns)
+                first = any((code, "0") in parts for parts in self.columns)
                 return numbers[:, 0 if pick is None else int(pick) - (not first)]
-            chosen = [float(str(level) == (pick or "True")) for level in self._levels[code]]
-            return np.array([*chosen, np.nan])[values[code].recode(self._levels[code], code)]
+            chosen = [float(str(level) == (pick or "True")) for level in self.levels[code]]
+            return np.array([*chosen, np.nan])[values[code].recode(self.levels[code], code)]
 
         ones = np.ones(len(frame))
         try:
-            columns = [[ones, *(column(*part) for part in parts)] for parts in self._columns]
+            columns = [[ones, *(column(*part) for part in parts)] for parts in self.columns]
         except (IndexError, ValueError) as error:
             raise DataError(str(error)) from error
         return np.column_stack([np.prod(parts, axis=0) for parts in columns])

@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Collection, Hashable
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from mest._typing import Array
 from mest.stacking.alignment import differs, is_function_of, numeric_columns, proportional
 from mest.stacking.member import Member
-from mest.stacking.views import Models, ModelView
+from mest.stacking.views import predict
+from mest.stacking.world import MemberState, World
 
 _SAMPLE = 1000
 
@@ -37,28 +37,24 @@ def _is_multiple(values: Array, other: Array) -> bool:
 class _Origin:
     """One model as it was fitted, on a sample of the rows."""
 
-    def __init__(self, view: ModelView, origins: Origins) -> None:
-        self._view, self._member, self._origins = view, view._member, origins
-        model = self._member.model
-        is_vector = np.shape(model.endog) == (model.nobs,)
-        self._outcome = origins.of_member(self._member, model.endog if is_vector else None)
+    def __init__(self, state: MemberState, origins: Origins) -> None:
+        self._state, self._member, self._origins = state, state.member, origins
+        problem = self._member.problem
+        is_vector = np.shape(problem.endog) == (problem.sample.nobs,)
+        self._outcome = origins.of_member(self._member, problem.endog if is_vector else None)
         is_binary = np.isin(self._outcome[np.isfinite(self._outcome)], (0, 1)).all()
         self.arms = [self._outcome == 0, self._outcome == 1] if is_binary else []
 
     @cached_property
     def means(self) -> list[Array]:
         """Its predictions, a column for each category if it has several."""
-        member, view = self._member, self._view
-        assert member.start is not None
-        fitted = ModelView(member, member.start, view._earlier)
+        member, state = self._member, self._state.as_fitted()
         try:
-            if member.positions is None:
-                values = member.model.predict(fitted._params)
-            else:
-                values = fitted.predict()
+            is_whole = member.positions is None
+            values = member.problem.predictor()(state.params) if is_whole else predict(state)
         except Exception:  # not every model predicts
             return []
-        if np.shape(values)[:1] != (len(view._earlier.index),):
+        if np.shape(values)[:1] != (len(state.earlier.index),):
             return []
         sample = np.asarray(values, dtype=float)[self._origins.rows]
         return list(sample.reshape(len(sample), -1).T)
@@ -67,7 +63,7 @@ class _Origin:
     def given(self) -> list[Array]:
         """What the model was fitted to, which is not made from it however alike they are."""
         member, origins = self._member, self._origins
-        exog = () if member.model.exog is None else member.model.exog.T
+        exog = () if member.problem.exog is None else member.problem.exog.T
         return [
             *(values for name, values in origins.columns.items() if member.reads(name)),
             *(origins.of_member(member, column) for column in exog),
@@ -97,7 +93,7 @@ class _Origin:
         )
 
     def _is_on_curve(self, values: Array, mean: Array) -> bool:
-        curves: list[tuple[Any, Array]] = [(rows, mean) for rows in (slice(None), *self.arms)]
+        curves: list[tuple[Array | slice, Array]] = [(r, mean) for r in (slice(None), *self.arms)]
         curves += [] if self.arms else [(slice(None), self._outcome - mean)]
         return any(
             is_function_of(values[rows], along[rows])
@@ -109,20 +105,18 @@ class _Origin:
 class Origins:
     """Works on a sample of the rows, so its cost does not grow with them."""
 
-    def __init__(self, models: Models) -> None:
+    def __init__(self, models: World) -> None:
         self._models, self._n = models, len(models.index)
         self.rows = np.sort(np.random.default_rng(0).choice(self._n, min(self._n, _SAMPLE), False))
         self.table = models.data.take(self.rows)
         self.columns = dict(numeric_columns(self.table))
         self._places = {
-            name: view._member.on_all_rows(np.arange(view._member.model.nobs), self._n, -1)[
-                self.rows
-            ]
-            for name, view in models.items()
+            m.name: m.on_all_rows(np.arange(m.sample.nobs), self._n, -1)[self.rows]
+            for m in (state.member for state in models.values())
         }
         # What `stale.made_from` found, which each prediction under overrides asks again.
-        self.searched: dict[tuple[Any, ...], Array] = {}
-        self.fits = {name: _Origin(view, self) for name, view in models.items()}
+        self.searched: dict[tuple[Hashable, ...], Array] = {}
+        self.fits = {name: _Origin(state, self) for name, state in models.items()}
 
     def of_member(self, member: Member, values: Array | None) -> Array:
         """The sample of values on a member's own rows, with NaN on the others."""
@@ -137,26 +131,24 @@ class Origins:
         for name in names:
             if self.fits[name].gives(values, is_weight):
                 return f"worked out from model {name!r}"
-        return next(
-            (f"estimated for model {name!r}" for name in names if self._is_input(values, name)),
-            None,
-        )
+        found = (f"estimated for model {name!r}" for name in names if self._is_input(values, name))
+        return next(found, None)
 
     def _is_input(self, values: Array, name: str) -> bool:
         """Whether a function gave the model these values, other than by passing data on."""
-        view = self._models[name]
-        for role, own in (view._member.fitted_inputs or {}).items():
-            generated = self.of_member(view._member, own)
+        state = self._models[name]
+        for role, own in state.member.fitted_inputs.items():
+            generated = self.of_member(state.member, own)
             known = np.isfinite(values + generated)
             if _is_multiple(values, generated) and (
                 role == "weights" or not differs(values[known], generated[known]).any()
             ):
-                given = (column for first in view._earlier for column in self.fits[first].given)
+                given = (column for first in state.earlier for column in self.fits[first].given)
                 return not any(_is_multiple(values, column) for column in given)
         return False
 
     @cached_property
-    def stored(self) -> dict[Any, str]:
+    def stored(self) -> dict[Hashable, str]:
         """The columns of the data that hold estimates, and where each came from."""
         found = {name: self.find(values, is_weight=True) for name, values in self.columns.items()}
         return {name: origin for name, origin in found.items() if origin}

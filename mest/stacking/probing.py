@@ -1,21 +1,20 @@
 """Watch one call of a user's function, and repeat it on other data to see what it depends on."""
 
-from __future__ import annotations
-
 import copy
 import warnings
-from collections.abc import Callable, Iterator, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Mapping
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from mest._typing import Array
+from mest._typing import Array, Raw
 from mest.fitting.guarded import Guarded
 from mest.stacking.alignment import numeric_columns
-from mest.stacking.views import Models, ModelView
+from mest.stacking.views import Models, predict
+from mest.stacking.world import MemberState, World
 
-Function = Callable[[Any, pd.DataFrame], Array]
+Function = Callable[[Models, pd.DataFrame], Array]
 # From the number of a call and the values that it gave on every row, those to give instead.
 Change = Callable[[int, Array], Array]
 
@@ -24,39 +23,9 @@ class Call(NamedTuple):
     """A prediction that the function asked for."""
 
     name: str
-    table: Any
-    keywords: dict[str, Any]
-    values: Any
-
-
-class _Watched(Mapping[str, Any]):
-    """Stands for `models`: tells `reads` of each use, and has `answer` make the predictions."""
-
-    def __init__(self, models: Models, reads: set[str], answer: Callable[..., Any]) -> None:
-        self._models, self._reads, self._answer = models, reads, answer
-
-    def __getitem__(self, name: str) -> Any:
-        return _WatchedView(self, name, self._models[name])
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._models)
-
-    def __len__(self) -> int:
-        return len(self._models)
-
-
-class _WatchedView:
-    def __init__(self, models: _Watched, name: str, view: ModelView) -> None:
-        self._models, self._name, self._view = models, name, view
-
-    def __getattr__(self, attribute: str) -> Any:
-        self._models._reads.add(self._name)
-        found = getattr(self._view, attribute)
-        if not callable(found):
-            return found
-        return lambda table=None, /, **keywords: self._models._answer(
-            self._name, found, table, keywords
-        )
+    table: Raw
+    keywords: dict[str, Raw]
+    values: Raw  # an array, or labelled as its table is
 
 
 class Recording:
@@ -68,19 +37,19 @@ class Recording:
         calls: The predictions that it asked for, in order.
     """
 
-    def __init__(self, func: Function, models: Models) -> None:
-        self._func, self.models, self.data = func, models, models.data
+    def __init__(self, func: Function, world: World) -> None:
+        self._func, self.world, self.data = func, world, world.data
         self.reads: set[str] = set()
         self.calls: list[Call] = []
 
-        def record(name: str, method: Callable[..., Any], table: Any, keywords: Any) -> Any:
-            values = method(table, **keywords)
-            self.calls.append(Call(name, copy.copy(table), keywords, values.copy()))
+        def record(state: MemberState, which: str, table: Raw, keywords: dict[str, Raw]) -> Array:
+            values = predict(state, which, table, keywords)
+            self.calls.append(Call(state.member.name, copy.copy(table), keywords, values.copy()))
             return values
 
         def run(data: pd.DataFrame) -> Array:
             self.calls.clear()
-            return np.array(func(_Watched(models, self.reads, record), data), dtype=float)
+            return np.array(func(Models(world, record, self.reads), data), dtype=float)
 
         with np.errstate(all="ignore"):
             self.result: Array = Guarded(self.data).call(run)
@@ -102,23 +71,23 @@ class Recording:
         def run(given: pd.DataFrame) -> Array:
             calls, index = enumerate(self.calls), given.index
 
-            def answer(_: str, method: Callable[..., Any], table: Any, keywords: Any) -> Any:
+            def answer(state: MemberState, which: str, table: Raw, keywords: dict[str, Raw]) -> Raw:
                 number, call = next(calls)
                 values, labels = call.values, getattr(call.values, "index", None)
-                places: Any = slice(None)
+                places: Array | slice = slice(None)
                 if by_row and labels is not None and len(labels) == len(index):
                     is_moved = not (labels.equals(index) and table.index.equals(index))
                     if is_moved and index.is_unique and _is_order_of(index, labels, table.index):
                         values, labels = values.reindex(index), table.index
                         places = index.get_indexer(labels)
                     elif _is_shuffled(table, self.data if data is None else data):
-                        return method(table, **keywords)
+                        return predict(state, which, table, keywords)
                 values = np.array(values)
                 if change is not None and len(values) == len(index):
                     values = change(number, values)[places]
                 return values if labels is None else type(call.values)(values, labels)
 
-            return np.array(self._func(_Watched(self.models, set(), answer), given), dtype=float)
+            return np.array(self._func(Models(self.world, answer), given), dtype=float)
 
         try:
             with warnings.catch_warnings(), np.errstate(all="ignore"):
@@ -137,17 +106,17 @@ class Recording:
         result = self.replay(data, lambda _, v: v[order], True) if self.is_aligned else None
         return None if result is None else (order, result)
 
-    def with_columns(self, columns: Mapping[Any, Array]) -> pd.DataFrame:
+    def with_columns(self, columns: Mapping[Hashable, Array]) -> pd.DataFrame:
         data = self.data.copy(deep=False)
         for name, values in columns.items():
             data[name] = values
         return data
 
-    def is_changed_by(self, columns: Mapping[Any, Array]) -> bool:
+    def is_changed_by(self, columns: Mapping[Hashable, Array]) -> bool:
         result = self.replay(self.with_columns(columns))
         return result is None or not np.array_equal(result, self.result, equal_nan=True)
 
-    def power_of(self, name: Any, rows: Any = slice(None)) -> Array:
+    def power_of(self, name: Hashable, rows: Array | slice = slice(None)) -> Array:
         """For each column of the result, the power of a column of the data that multiplies it.
 
         It is NaN if there is no such power. Rescaling the result, or capping a few rows, leaves it.
@@ -189,10 +158,7 @@ def _power(logs: Array, ratios: Array) -> float:
     return np.nan
 
 
-def record_input(view: ModelView, role: str, models: Models | None = None) -> Recording:
-    """One of a member's functions, as the data are or under the settings of `models`."""
-    func = view._member.functions[role]
-    return Recording(
-        lambda models, data: view._as_input(role, func(models, data)),
-        view._earlier if models is None else models,
-    )
+def record_input(state: MemberState, role: str, world: World | None = None) -> Recording:
+    """One of a member's functions, as the data are or under the settings of `world`."""
+    func, world = state.member.functions[role], state.earlier if world is None else world
+    return Recording(lambda models, data: state.as_input(role, func(models, data)), world)

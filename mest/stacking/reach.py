@@ -1,50 +1,41 @@
 """Find every place in a fit that holds a generated column, and how it is made from it."""
 
-from __future__ import annotations
-
 import re
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from mest._typing import Array
+from mest._typing import Array, Raw
+from mest.data.design import Builder
 from mest.data.factors import Factor
 from mest.exceptions import DataError, MestError, did_you_mean
-from mest.models.function import FunctionModel
+from mest.models.function import IN_TABLE, FunctionProblem
 from mest.models.gee.model import GEE
-from mest.stacking import following
 from mest.stacking.adapters.likelihoods import ScoreObs
-from mest.stacking.alignment import (
-    differs,
-    is_function_of,
-    matching_columns,
-    numeric_columns,
-)
+from mest.stacking.alignment import differs, is_function_of, matching_columns, numeric_columns
 from mest.stacking.depends import Input
 from mest.stacking.designs import Designs
-from mest.stacking.fitted import Fitted
+from mest.stacking.fitted import Fitted, model_attribute
 from mest.stacking.probing import record_input
-from mest.stacking.recipes import ColumnDesign, Rule, mentions
+from mest.stacking.recipes import ColumnDesign, Namespace, Reader, Rule, mentions
 from mest.stacking.sampling import fit_weights
 from mest.stacking.shifts import Shift, find_shift
-from mest.stacking.views import ModelView
+from mest.stacking.world import MemberState
 
 _NOT_DESIGNS = ("offset", "exposure", "var_weights")
-_WEIGHTS = ("weights", "var_weights", "_precision", "_multiplier")
 _ROLES = {"endog": "outcome", "exog": "design"}
 
 
 @dataclass
-class _Product:
+class Product:
     """Expressions of a formula, times values that stay as they are."""
 
     factors: list[Factor]
-    fixed: Any = 1.0
+    fixed: Array | float = 1.0
 
-    def reads(self, name: Any) -> bool:
+    def reads(self, name: Hashable) -> bool:
         return any(name in factor.columns.values() for factor in self.factors)
 
     def column(self, frame: pd.DataFrame) -> Array:
@@ -53,13 +44,13 @@ class _Product:
 
 
 @dataclass
-class _InDesign:
+class InDesign:
     """A column that the main design has too."""
 
-    recipe: Any
+    recipe: Builder
     position: int
 
-    def reads(self, name: Any) -> bool:
+    def reads(self, name: Hashable) -> bool:
         return self.recipe.reads(name)
 
     def column(self, frame: pd.DataFrame) -> Array:
@@ -67,17 +58,17 @@ class _InDesign:
 
 
 @dataclass
-class _WeightsFrom:
+class WeightsFrom:
     """The function for weights that are a generated column, or its reciprocal."""
 
     func: Input
     is_inverse: bool
 
-    def __call__(self, models: Any, data: pd.DataFrame) -> Any:
+    def __call__(self, models: object, data: pd.DataFrame) -> Raw:
         return 1 / self.func(models, data) if self.is_inverse else self.func(models, data)
 
 
-def _columns(values: Any, nobs: int) -> Array:
+def _columns(values: object, nobs: int) -> Array:
     """The columns of a table of numbers with one row, or one column, for each of a fit's rows."""
     if not isinstance(values, np.ndarray | pd.Series | pd.DataFrame):
         return np.empty((0, nobs))
@@ -90,8 +81,10 @@ def _columns(values: Any, nobs: int) -> Array:
 class Reach:
     """Matches a fit's arrays to the data by their values, since most keep no formula."""
 
-    def __init__(self, view: ModelView, fitted: Fitted, frame: pd.DataFrame, namespace: Any):
-        self._view, self._member, self._model = view, view._member, view._member.model
+    def __init__(
+        self, state: MemberState, fitted: Fitted, frame: pd.DataFrame, namespace: Namespace
+    ):
+        self._state, self._member, self._problem = state, state.member, state.member.problem
         self._fitted, self._frame, self._namespace = fitted, frame, namespace
         self._known = [(n, self._member.own_rows(c)) for n, c in numeric_columns(frame)]
         self._generated = {n: c for n, c in self._known if n in self._member.generated}
@@ -108,9 +101,8 @@ class Reach:
             self._follow_array(role, values, names)
         weights = member.functions.get("weights")
         for name, func in member.generated.items():
-            recipes = [d.recipe for d in (member.designs, *dict(member.arrays).values()) if d]
-            is_weight = isinstance(weights, _WeightsFrom) and weights.func is func
-            if not (is_weight or any(r.reads(name) for r in (*recipes, *member.shifts.values()))):
+            is_weight = isinstance(weights, WeightsFrom) and weights.func is func
+            if not (is_weight or member.follows(name)):
                 names = [*self._fitted.exog_names, *self._fitted.outcome_names]
                 hint = did_you_mean(name, names) or "".join(f" {e}" for e in self._lost[:1])
                 raise DataError(
@@ -122,20 +114,20 @@ class Reach:
         if self._generated:
             self._refuse_private_copies()
 
-    def _arrays(self) -> Iterator[tuple[str, Array, list[Any]]]:
-        model = self._model
-        if isinstance(model, FunctionModel):
-            for name, values in model._numeric_columns().items():
+    def _arrays(self) -> Iterator[tuple[str, Array, list[str]]]:
+        problem = self._problem
+        if isinstance(problem, FunctionProblem):
+            for name, values in problem.numeric_columns().items():
                 if values.ndim == 1 and any(mentions(str(name), g) for g in self._generated):
-                    yield f"{following.IN_TABLE}{name}", values, [name]
+                    yield f"{IN_TABLE}{name}", values, [name]
             return
         if self._generated:
-            yield "endog", model.endog, self._fitted.outcome_names
-        for role in () if isinstance(model, GEE) else model.extra_arrays:
-            values = getattr(model, role)
-            is_needed = self._generated or role == "exog_infl"
-            if is_needed and role not in _NOT_DESIGNS and len(_columns(values, model.nobs)):
-                yield role, values, model._column_names.get(role) or []
+            yield "endog", problem.endog, self._fitted.outcome_names
+        for role in () if isinstance(problem.model, GEE) else problem.extra_arrays:
+            values = problem.array(role)
+            is_needed = (self._generated or role == "exog_infl") and role not in _NOT_DESIGNS
+            if is_needed and len(_columns(values, problem.sample.nobs)):
+                yield role, values, problem.source.names.get(role) or []
 
     def _refuse(self, role: str, name: str, reason: str) -> DataError:
         return DataError(
@@ -143,22 +135,22 @@ class Reach:
             f"cannot follow it: {reason}."
         )
 
-    def _require_following(self, role: str, reader: Any) -> bool:
+    def _require_following(self, role: str, reader: Reader) -> bool:
         """Whether the array holds a generated column; if so the model must be able to follow."""
         held = [name for name in self._generated if reader.reads(name)]
-        if held and (reason := following.why_not(self._model, role)):
+        if held and (reason := self._problem.why_fixed(role)):
             raise self._refuse(role, held[0], reason)
         return bool(held)
 
     # Each kind of place
 
     def _follow_design(self) -> None:
-        designs, exog = self._member.designs, self._model.exog
+        designs, exog = self._member.designs, self._problem.exog
         if designs is None or exog is None:
             return
         recipe = designs.recipe
         if isinstance(recipe, ColumnDesign):
-            recipe.rules = self._rules("exog", exog, self._fitted.exog_names, recipe._sources)
+            recipe.rules = self._rules("exog", exog, self._fitted.exog_names, recipe.sources)
         else:
             for name, values in self._known:
                 if recipe.reads(name) and name not in self._generated:
@@ -172,24 +164,24 @@ class Reach:
             if any(self._is_raw(name) for name in shift.sources):
                 shift.sources = {n: s for n, s in shift.sources.items() if n not in self._generated}
             elif not self._require_following(role, shift):
-                values = getattr(self._model, role)
+                values = model_attribute(self._problem, role)
                 remedy = "depends(offset=)" if role == "offset" else None
                 self._look_for_hidden(role, values, bool(shift.sources), remedy)
 
     def _follow_weights(self) -> None:
-        member, weights = self._member, fit_weights(self._model)
+        member, weights = self._member, fit_weights(self._problem)
         if "weights" in member.functions or np.ptp(weights) == 0:
             return
         assert member.inputs is not None
         sources = find_shift("weights", weights, self._frame, member.positions).sources
         for name, (form, _) in sources.items():
             if name in self._generated and not any(map(self._is_raw, sources)):
-                func = _WeightsFrom(member.generated[name], form == "inverted")
+                func = WeightsFrom(member.generated[name], form == "inverted")
                 member.inputs = replace(member.inputs, weights=func)
                 return
         self._look_for_hidden("weights", weights, bool(sources), "depends(weights=)")
 
-    def _follow_array(self, role: str, values: Array, names: list[Any]) -> None:
+    def _follow_array(self, role: str, values: Array, names: list[str]) -> None:
         member, table = self._member, values.reshape(len(values), -1)
         sources = [self._copies(column) for column in table.T]
         recipe = ColumnDesign(sources, table, member.positions, len(self._frame))
@@ -201,13 +193,13 @@ class Reach:
         if self._require_following(role, recipe) or role == "exog_infl":
             member.arrays += ((role, Designs(recipe, self._frame, member.positions)),)
 
-    def _copies(self, values: Array) -> list[Any]:
+    def _copies(self, values: Array) -> list[Hashable]:
         found = matching_columns(values, self._known) if np.ptp(values) > 0 else []
         is_raw = self._generated and any(map(self._is_raw, found))
         return [name for name in found if not (is_raw and name in self._generated)]
 
     def _rules(
-        self, role: str, table: Array, names: list[Any], sources: list[list[Any]]
+        self, role: str, table: Array, names: list[str], sources: list[list[Hashable]]
     ) -> dict[int, Rule]:
         rules = {}
         for j, values in enumerate(table.T):
@@ -232,13 +224,13 @@ class Reach:
         if any(mentions(code, name) for name in self._generated):
             for parts in ([code], code.split(":")):
                 try:
-                    yield _Product([self._factor(part) for part in parts])
+                    yield Product([self._factor(part) for part in parts])
                 except DataError:
                     continue
         if role != "exog" and member.designs is not None and not is_column:
-            for j, column in enumerate(self._model.exog.T):
+            for j, column in enumerate(self._problem.exog.T):
                 if not differs(column, values).any():
-                    yield _InDesign(member.designs.recipe, j)
+                    yield InDesign(member.designs.recipe, j)
         if not self._generated:
             return
         shift = find_shift("column", values, self._frame[list(self._generated)], member.positions)
@@ -248,17 +240,12 @@ class Reach:
             own = self._factor(f"Q({name!r})")
             for other, column in self._known:
                 if not differs(column[:50] * generated[:50], values[:50]).any():
-                    yield _Product([own, self._factor(f"Q({other!r})")])
-            yield _Product([own], member.on_all_rows(1.0 * (values != 0), len(self._frame), np.nan))
+                    yield Product([own, self._factor(f"Q({other!r})")])
+            yield Product([own], member.on_all_rows(1.0 * (values != 0), len(self._frame), np.nan))
 
     def _factor(self, code: str) -> Factor:
-        factor, positions = (
-            Factor(code, self._frame.columns, self._namespace),
-            self._member.positions,
-        )
-        factor.learn(
-            lambda: iter([self._frame if positions is None else self._frame.iloc[positions]])
-        )
+        factor = Factor(code, self._frame.columns, self._namespace)
+        factor.learn(lambda: iter([self._member.own_rows(self._frame)]))
         return factor
 
     def _reproduces(self, rule: Rule, values: Array) -> bool:
@@ -269,15 +256,15 @@ class Reach:
 
     # What cannot be followed
 
-    def _is_raw(self, name: Any) -> bool:
+    def _is_raw(self, name: Hashable) -> bool:
         """Whether a column is one of those that the generated ones are made from."""
         if name in self._generated or not self._generated:
             return False
-        if any(view._member.reads(name) for view in self._view._earlier.values()):
+        if any(state.member.reads(name) for state in self._state.earlier.values()):
             return True
-        without = self._view._earlier.data.drop(columns=name)
+        without = self._state.earlier.data.drop(columns=name)
         return any(
-            record_input(self._view, repr(generated)).replay(without) is None
+            record_input(self._state, repr(generated)).replay(without) is None
             for generated in self._generated
         )
 
@@ -315,15 +302,15 @@ class Reach:
 
     def _refuse_private_copies(self) -> None:
         """A user's class may have worked something out from its arrays when it was made."""
-        before, after = self._model, self._view._with_arrays()
+        before, after = self._problem.model, self._state.with_arrays().model
         if isinstance(before, ScoreObs):
             before, after = before.source, after.source
         elif type(before).__module__.startswith("mest."):
             return
         for attribute, value in vars(after).items():
-            if value is not vars(before).get(attribute) or attribute.endswith(_WEIGHTS):
+            if value is not vars(before).get(attribute) or attribute.endswith("weights"):
                 continue
-            for column in _columns(value, self._model.nobs):
+            for column in _columns(value, self._problem.sample.nobs):
                 if name := self._made_from(column, is_column=True):
                     raise DataError(
                         f"Model {self._member.name!r} keeps {name!r} in self.{attribute}, which "

@@ -1,23 +1,30 @@
 """Rebuild the design of a fit from a table: by its formula, or from the columns that it holds."""
 
-from __future__ import annotations
-
 import re
 import warnings
-from collections.abc import Mapping
-from types import MappingProxyType
-from typing import Any, Protocol
+from collections.abc import Hashable, Mapping
+from typing import Protocol
 
 import numpy as np
 import pandas as pd
 
-from mest._typing import Array
+from mest._typing import Array, Raw
 from mest.data.columns import holds_numbers
 from mest.data.tables import clean_frame
 from mest.exceptions import DataError, MestError
 
+Namespace = Mapping[str, Raw]
 
-def mentions(code: str, name: Any) -> bool:
+
+class Reader(Protocol):
+    def reads(self, name: Hashable) -> bool: ...
+
+
+def reads_any(name: Hashable, *readers: Reader) -> bool:
+    return any(reader.reads(name) for reader in readers)
+
+
+def mentions(code: str, name: Hashable) -> bool:
     """Whether the code of a formula's terms reads a variable."""
     text = str(name)
     if text not in code:
@@ -25,64 +32,59 @@ def mentions(code: str, name: Any) -> bool:
     if any(quoted in code for quoted in (f"Q('{text}')", f'Q("{text}")', f"`{text}`")):
         return True
     bare = re.sub(r"'[^'\n]*'|\"[^\"\n]*\"", "", code)
-    return text in code.split("\n") or bool(
-        re.search(rf"(?<![\w.]){re.escape(text)}(?![\w(]|=[^=])", bare)
-    )
+    word = rf"(?<![\w.]){re.escape(text)}(?![\w(]|=[^=])"
+    return text in code.split("\n") or bool(re.search(word, bare))
 
 
 class EngineDesign:
     """The fitted transforms and levels of a formula, as patsy or formulaic recorded them."""
 
-    def __init__(self, spec: Any, columns: list[str], namespace: Any) -> None:
-        self._spec, self._columns = spec, columns
-        self._is_patsy = hasattr(spec, "factor_infos")
+    def __init__(self, spec: Raw, columns: list[str], namespace: Namespace) -> None:
+        self.spec, self.columns = spec, columns
         factors = spec.factor_infos if self._is_patsy else spec.factors
-        self._text = "\n".join(f.name() if self._is_patsy else f.expr for f in factors)
+        self.text = "\n".join(f.name() if self._is_patsy else f.expr for f in factors)
         # formulaic does not keep the functions that a formula calls.
-        self._context = {
-            "np": np,
-            **{k: v for k, v in namespace.items() if k in self._text and k not in ("C", "I", "Q")},
-        }
+        called = {k: v for k, v in namespace.items() if k in self.text and k not in ("C", "I", "Q")}
+        self.context = {"np": np, **called}
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_spec": None, "_context": None}
+    def __getstate__(self) -> dict[str, object]:
+        return {**vars(self), "spec": None, "context": None}
 
     @property
-    def was_saved(self) -> bool:
-        return self._spec is None
+    def _is_patsy(self) -> bool:
+        return hasattr(self.spec, "factor_infos")
 
     def has_only(self, columns: pd.Index) -> bool:
         """Whether each factor is just one of these columns, as numbers or as levels."""
-        names = (re.sub(r"^C\((\w+)\)$", r"\1", code) for code in self._text.split("\n"))
+        names = (re.sub(r"^C\((\w+)\)$", r"\1", code) for code in self.text.split("\n"))
         return all(name in columns or name in ("", "1") for name in names)
 
-    def reads(self, name: Any) -> bool:
-        return mentions(self._text, name)
+    def reads(self, name: Hashable) -> bool:
+        return mentions(self.text, name)
 
     def matrix(self, frame: pd.DataFrame) -> Array:
         """The design on every row of `frame`, with NaN where a value is missing."""
-        if self.was_saved:
+        if self.spec is None:
             raise MestError(
                 "A loaded stack cannot build new designs from a statsmodels formula that has "
                 "functions or contrasts of your own. Build the stack again."
             )
-        used = clean_frame(
-            frame.loc[:, [str(name) in self._text for name in frame.columns]]
-        ).reset_index(drop=True)
+        is_used = [str(name) in self.text for name in frame.columns]
+        used = clean_frame(frame.loc[:, is_used]).reset_index(drop=True)
         try:
             built = self._build(self._as_fitted(used, True))
         except DataError:  # patsy takes no other categories than the fit's, but does take labels
             if not any(isinstance(dtype, pd.CategoricalDtype) for dtype in used.dtypes):
                 raise
             built = self._build(self._as_fitted(used, False))
-        matrix = np.full((len(frame), len(self._columns)), np.nan)
-        matrix[built.index] = built[self._columns].to_numpy(dtype=float)
+        matrix = np.full((len(frame), len(self.columns)), np.nan)
+        matrix[built.index] = built[self.columns].to_numpy(dtype=float)
         return matrix
 
     def _as_fitted(self, frame: pd.DataFrame, keeps_categories: bool) -> pd.DataFrame:
         """Each column in a type that the engine reads as it read the fit's."""
         frame = frame.copy(deep=False)
-        states = {} if self._is_patsy else self._spec.encoder_state
+        states = {} if self._is_patsy else self.spec.encoder_state
         for j, name in enumerate(frame.columns):
             column = frame.iloc[:, j]
             if keeps_categories and isinstance(column.dtype, pd.CategoricalDtype):
@@ -101,20 +103,17 @@ class EngineDesign:
                 # Otherwise formulaic gives an unseen level a row of zeros.
                 warnings.filterwarnings("error", message=".*categories outside of the nominated")
                 if self._is_patsy:
-                    return patsy.build_design_matrices(
-                        [self._spec], frame, return_type="dataframe"
-                    )[0]
-                return self._spec.get_model_matrix(
-                    frame, context=self._context, output="pandas", na_action="drop"
+                    built = patsy.build_design_matrices([self.spec], frame, return_type="dataframe")
+                    return built[0]
+                return self.spec.get_model_matrix(
+                    frame, context=self.context, output="pandas", na_action="drop"
                 )
         except Exception as error:
             raise DataError(str(getattr(error, "message", error)).strip()) from error
 
 
-class Rule(Protocol):
+class Rule(Reader, Protocol):
     """How one column of a design follows from the data."""
-
-    def reads(self, name: Any) -> bool: ...
 
     def column(self, frame: pd.DataFrame) -> Array: ...
 
@@ -126,34 +125,31 @@ class ColumnDesign:
     or is unknown.
     """
 
-    rules: Mapping[int, Rule] = MappingProxyType({})
-
     def __init__(
-        self, sources: list[list[Any]], exog: Array, positions: Array | None, n: int
+        self, sources: list[list[Hashable]], exog: Array, positions: Array | None, n: int
     ) -> None:
-        self._sources, self._rows = sources, slice(None) if positions is None else positions
-        self._known = np.full((n, exog.shape[1]), np.nan)
-        self._known[self._rows] = exog
+        self.sources, self.positions = sources, positions
+        self.rules: dict[int, Rule] = {}
+        self.known = np.full((n, exog.shape[1]), np.nan)
+        self.known[slice(None) if positions is None else positions] = exog
         constant = np.ptp(exog, axis=0) == 0
-        self._known[:, constant] = exog[0, constant]
+        self.known[:, constant] = exog[0, constant]
 
     @property
     def is_complete(self) -> bool:
         """Whether every column that varies is known to be one of the data's."""
-        varies = np.nanmax(self._known, axis=0) > np.nanmin(self._known, axis=0)
-        return all(self._sources[j] or j in self.rules for j in np.flatnonzero(varies))
+        varies = np.nanmax(self.known, axis=0) > np.nanmin(self.known, axis=0)
+        return all(self.sources[j] or j in self.rules for j in np.flatnonzero(varies))
 
-    def reads(self, name: Any) -> bool:
-        return any(name in source for source in self._sources) or any(
-            rule.reads(name) for rule in self.rules.values()
-        )
+    def reads(self, name: Hashable) -> bool:
+        return any(name in s for s in self.sources) or reads_any(name, *self.rules.values())
 
     def matrix(self, frame: pd.DataFrame) -> Array:
-        matrix = self._known.copy()
-        for j, source in enumerate(self._sources):
+        matrix, rows = self.known.copy(), slice(None) if self.positions is None else self.positions
+        for j, source in enumerate(self.sources):
             # Of several columns that the fit cannot tell apart, the one that was set counts.
             copies = [frame[name].to_numpy(dtype=float, na_value=np.nan) for name in source]
-            changed = (c for c in copies if (c[self._rows] != self._known[self._rows, j]).any())
+            changed = (c for c in copies if (c[rows] != self.known[rows, j]).any())
             if copies:
                 matrix[:, j] = next(changed, copies[0])
         for j, rule in self.rules.items():

@@ -1,18 +1,14 @@
 """Reconcile the groups and weights of the fits with those of the stack."""
 
-from __future__ import annotations
-
-from typing import Any
-
 import numpy as np
 
 from mest._typing import Array
 from mest.data.units import Units
 from mest.exceptions import DataError
-from mest.models.derived import Derived
-from mest.stacking import following
+from mest.fitting.contract import Problem
+from mest.fitting.derived import Derived
 from mest.stacking.alignment import proportional
-from mest.stacking.fitted import Fitted
+from mest.stacking.fitted import Fitted, model_attribute
 from mest.stacking.member import Member
 
 
@@ -24,24 +20,18 @@ def inherited_groups(members: list[Member], fits: dict[str, Fitted], n: int) -> 
                 f"Model {name!r} was fitted with groups, which a later fit of its model has "
                 "replaced. Pass groups= to stack."
             )
-    grouped = [
-        (member, codes) for member in members if (codes := fits[member.name].clusters) is not None
-    ]
+    grouped = [(m, codes) for m in members if (codes := fits[m.name].clusters) is not None]
     if not grouped:
         return None
-    complete = [pair for pair in grouped if pair[0].model.nobs == n]
-    if not complete:
+    if not (complete := [pair for pair in grouped if pair[0].sample.nobs == n]):
         raise DataError(
             f"Model {grouped[0][0].name!r} was fitted with groups, so its rows are not "
             "independent, but it does not cover all the data. Pass groups= to stack."
         )
     member, codes = min(complete, key=lambda pair: pair[1].max())
-    own = member.model._units
-    labels = (
-        np.asarray(own.labels[codes])
-        if own.codes is not None and np.array_equal(own.codes, codes)
-        else codes
-    )
+    own = member.sample.units
+    is_own = own.codes is not None and np.array_equal(own.codes, codes)
+    labels = np.asarray(own.labels[codes]) if is_own else codes
     return labels if member.positions is None else labels[np.argsort(member.positions)]
 
 
@@ -60,14 +50,13 @@ def check_nested(member: Member, clusters: Array | None, units: Units) -> None:
 
 
 def inherited_counts(members: list[Member], n: int) -> Array | None:
-    counted = [member for member in members if member.model.freq_weights is not None]
+    counted = [member for member in members if member.sample.freq_weights is not None]
     if not counted:
         return None
     counts = np.full(n, np.nan)
     for member in counted:
-        counts[slice(None) if member.positions is None else member.positions] = (
-            member.model.freq_weights
-        )
+        rows = slice(None) if member.positions is None else member.positions
+        counts[rows] = member.sample.freq_weights
     if len(counted) < len(members) or np.isnan(counts).any():
         raise DataError(
             f"Model {counted[0].name!r} has freq_weights, but they do not cover every model and "
@@ -77,12 +66,11 @@ def inherited_counts(members: list[Member], n: int) -> Array | None:
     return counts
 
 
-def fit_weights(model: Any) -> Array:
+def fit_weights(problem: Problem) -> Array:
     """What a user would call the weights of a fit."""
-    parts = (model.weights, getattr(model, "var_weights", None))
-    return np.prod(
-        [np.ones(model.nobs), *(np.ravel(part) for part in parts if part is not None)], axis=0
-    )
+    weights, precisions = problem.sample.weights, model_attribute(problem, "var_weights")
+    total = np.ones(problem.sample.nobs) if weights is None else weights
+    return total if precisions is None else total * np.ravel(precisions)
 
 
 def reciprocal(values: Array) -> Array:
@@ -91,41 +79,38 @@ def reciprocal(values: Array) -> Array:
 
 def counts_as_weights(member: Member, weights: Array) -> None:
     """Take a fit's `freq_weights` as sampling weights, if `weights` show that they were."""
-    model, counts = member.model, member.model.freq_weights
-    if counts is not None and any(
-        proportional(held, weights) for held in (counts, counts * fit_weights(model))
-    ):
-        member.model = model._reweighted(
-            counts if model.weights is None else counts * model.weights, None
-        )
+    problem, counts = member.problem, member.sample.freq_weights
+    candidates = () if counts is None else (counts, counts * fit_weights(problem))
+    if any(proportional(held, weights) for held in candidates):
+        total = problem.sample.multiplier
+        if isinstance(problem, Derived):  # the product is the same, so what it holds stays right
+            member.problem = problem.around(problem.inner.reweighted(total, None))
+        else:
+            member.problem = problem.reweighted(total, None)
 
 
 def reweight(member: Member, weights: Array | None, counts: Array | None) -> str | None:
     """Put a member under the stack's weights, and say so if that changes its estimates."""
-    model, own = member.model, member.model.weights
-    shared, counts = (
-        None if values is None else member.own_rows(values) for values in (weights, counts)
-    )
-    if model.freq_weights is not None and (counts is None or (counts != model.freq_weights).any()):
+    problem, own, own_counts = member.problem, member.sample.weights, member.sample.freq_weights
+    counts = None if counts is None else member.own_rows(counts)
+    if own_counts is not None and (counts is None or (counts != own_counts).any()):
         raise DataError(
             f"The freq_weights of model {member.name!r} differ from those of the stack."
         )
-    adds_weights = shared is not None and not member.has_stack_weights
+    adds_weights = weights is not None and not member.has_stack_weights
     member.weights = own
-    if shared is not None and member.has_stack_weights:
-        member.weights = reciprocal(shared) * (1.0 if own is None else own)
+    if weights is not None and member.has_stack_weights:
+        member.weights = member.times(own, reciprocal(weights))
     if "weights" in member.functions and member.weights is not None:
         member.per_fit_weight = member.per_fit_weight * member.weights
-    adds_counts = counts is not None and model.freq_weights is None
+    adds_counts = counts is not None and own_counts is None
     if not (adds_weights or adds_counts):
         return None
-    total = own if not adds_weights else shared if own is None else own * shared
+    total = member.times(own, weights) if adds_weights else own
     try:
-        if isinstance(model, Derived):  # GMM's weight matrix, say, is that of the old weights
+        if isinstance(problem, Derived):  # GMM's weight matrix, say, is that of the old weights
             raise DataError("fit it with the same ones.")
-        member.model = following.settled(
-            following.reweighted(model, total, counts if adds_counts else model.freq_weights)
-        )
+        member.problem = problem.reweighted(total, counts if adds_counts else own_counts).settled()
     except DataError as error:
         raise DataError(
             f"Model {member.name!r} cannot take the stack's weights: {error}"

@@ -1,10 +1,7 @@
 """A fit's offset or exposure on every row of the data, and under counterfactual settings."""
 
-from __future__ import annotations
-
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,10 +10,11 @@ from scipy import special
 from mest._typing import Array
 from mest.data.columns import as_floats
 from mest.stacking.alignment import differs, numeric_columns
+from mest.stacking.designs import Settings
 
 # How a column becomes an offset, an exposure or a weight: a function of it, and then a constant
 # that is added (True) or is a factor (False).
-_FORMS: dict[str, tuple[Callable[[Any], Any], bool]] = {
+_FORMS: dict[str, tuple[Callable[[Array], Array], bool]] = {
     "shifted": (lambda column: column, True),
     "logged": (np.log, True),
     "logit": (special.logit, True),
@@ -32,7 +30,7 @@ _OF_ROLE = {
 }
 
 
-def _apply(form: str, column: Any, constant: float) -> Any:
+def _apply(form: str, column: Array, constant: float) -> Array:
     func, adds = _FORMS[form]
     return func(column) + constant if adds else func(column) * constant
 
@@ -54,17 +52,17 @@ class Shift:
     """The values on every row, NaN where unknown, and the columns that give them, with how."""
 
     values: Array
-    sources: dict[Any, tuple[str, float]] = field(default_factory=dict)
+    sources: dict[Hashable, tuple[str, float]] = field(default_factory=dict)
 
     @property
     def is_opaque(self) -> bool:
         """Whether it varies in a way that no column explains."""
         return not self.sources and np.nanmax(self.values) > np.nanmin(self.values)
 
-    def reads(self, name: Any) -> bool:
+    def reads(self, name: Hashable) -> bool:
         return name in self.sources
 
-    def under(self, *settings: Mapping[str, Any]) -> Any:
+    def under(self, *settings: Settings) -> Array:
         """The values under the first of `settings` that sets one of its columns."""
         for given in settings:
             for name, (form, constant) in self.sources.items():
@@ -97,9 +95,8 @@ def find_shift(role: str, values: Array, frame: pd.DataFrame, positions: Array |
         for form in _OF_ROLE[role]:
             constant = _constant(form, column[rows], values)
             # Any offset of two values, one of them zero, is a multiple of some indicator.
-            if constant is None or (
-                (role, form) == ("offset", "scaled") and len(pd.unique(values)) < 3
-            ):
+            is_scaled = (role, form) == ("offset", "scaled")
+            if constant is None or (is_scaled and len(pd.unique(values)) < 3):
                 continue
             sources[name] = (form, constant)
             extended.append(_apply(form, column, constant))

@@ -1,9 +1,6 @@
 """Find regressors that were worked out beforehand from a column that an override sets."""
 
-from __future__ import annotations
-
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Hashable, Iterator
 
 import numpy as np
 import pandas as pd
@@ -16,7 +13,7 @@ from mest.stacking.origins import Origins
 _LEVELS = 10
 
 
-def made_from(cause: Any, table: Array, member: Member, origins: Origins) -> Array:
+def made_from(cause: Hashable, table: Array, member: Member, origins: Origins) -> Array:
     """Which columns of a sample are a function of `cause`, or its product with another.
 
     A sum does not count: it cannot be told which of its three columns was worked out.
@@ -71,7 +68,7 @@ def _is_banded(values: Array, numbers: Array) -> bool:
     return all(len(np.unique(band)) >= 8 for band in np.split(x, cuts))
 
 
-def _partners(cause: Any, member: Member, origins: Origins) -> Iterator[tuple[Array, bool]]:
+def _partners(cause: Hashable, member: Member, origins: Origins) -> Iterator[tuple[Array, bool]]:
     for name, column in origins.columns.items():
         if name != cause:
             yield column, member.has_regressor(name)

@@ -1,35 +1,31 @@
 """Read a statsmodels fit, and refuse one that does not solve its score equations."""
 
-from __future__ import annotations
-
-from typing import Any
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
+from mest._typing import Raw
+from mest.binding.problem import problem_of
 from mest.exceptions import DataError, IdentificationError, MestError, warn
-from mest.fitting.estimate import distance_from_root, parameter_names
+from mest.fitting.choice import split_ways
+from mest.fitting.estimate import distance_from_root
+from mest.fitting.names import parameter_names
 from mest.models.base import EstimatingEquationModel
 from mest.models.quantile import QuantReg
-from mest.results.covariances import split_ways
-from mest.stacking.adapters.black_box import (
-    agree,
-    attempt,
-    black_box,
-    predicts_new_rows,
-    with_own_predictions,
-)
+from mest.stacking.adapters import black_box
+from mest.stacking.adapters.black_box import agree, attempt, predicts_new_rows
 from mest.stacking.adapters.cox import Cox
 from mest.stacking.adapters.likelihoods import ScoreObs
 from mest.stacking.adapters.registry import find_adapter
 from mest.stacking.fitted import Fitted, array_columns
-from mest.stacking.recipes import EngineDesign
+from mest.stacking.recipes import EngineDesign, Namespace
 
 # In standard errors. statsmodels' quasi-Newton fits stop well inside it.
 _CONVERGED = 0.02
 
 
-def from_statsmodels(name: str, fit: Any, namespace: Any) -> Fitted:
+def from_statsmodels(name: str, fit: Raw, namespace: Namespace) -> Fitted:
     model = _adapt(name, fit)
     try:
         fitted = _read(name, fit, model, namespace)
@@ -39,28 +35,28 @@ def from_statsmodels(name: str, fit: Any, namespace: Any) -> Fitted:
             raise
         if isinstance(model, ScoreObs) or not _has_other_scores(fit, model):
             raise
-        fitted = _read(name, fit, black_box(fit), namespace)
+        fitted = _read(name, fit, black_box.adapt(fit), namespace)
     _check_predictions(fitted, fit)
     fitted.scale = lambda: fit.scale
     fitted.fixed_scale = getattr(fit.model, "scaletype", None)
     return fitted
 
 
-def _is_subclass(model: Any, method: str | None = None) -> bool:
+def _is_subclass(model: Raw, method: str | None = None) -> bool:
     """Whether the model's class, or with `method` that method, is not statsmodels' own."""
     owners = [cls for cls in type(model).__mro__ if method is None or method in vars(cls)]
     return bool(owners) and not owners[0].__module__.startswith("statsmodels.")
 
 
-def _has_other_scores(fit: Any, adapted: EstimatingEquationModel) -> bool:
+def _has_other_scores(fit: Raw, adapted: EstimatingEquationModel) -> bool:
     params = np.asarray(fit.params, dtype=float)
     own = attempt(lambda: fit.model.score_obs(params))
     return own is not None and not agree(attempt(lambda: adapted.psi(params)), own)
 
 
-def _check_predictions(fitted: Fitted, fit: Any) -> None:
+def _check_predictions(fitted: Fitted, fit: Raw) -> None:
     """Keep the adapter's `predict` only if it gives what the fit's does; else try the model's."""
-    model, params = fitted.model, fitted.params
+    model, params = fitted.problem.model, fitted.params
     is_overridden = _is_subclass(fit.model, "predict") and not isinstance(model, ScoreObs)
     if isinstance(model, Cox):
         if is_overridden:
@@ -69,17 +65,16 @@ def _check_predictions(fitted: Fitted, fit: Any) -> None:
     expected = attempt(lambda: fit.predict())
     if expected is None or type(model).predict is EstimatingEquationModel.predict:
         return
-    candidates: list[Any] = [model]
+    candidates = [model]
     is_same = agree(attempt(lambda: model.predict(params)), expected)
     if (is_overridden or not is_same) and hasattr(fit.model, "exog"):
         # Where they agree on the fit's rows, a subclass's may still differ on others.
-        candidates.insert(0, with_own_predictions(fit))
+        candidates.insert(0, black_box.with_own_predictions(fit))
     for candidate in candidates:
-        if agree(attempt(lambda own=candidate: own.predict(params)), expected):  # type: ignore[misc]
-            fitted.predictor = None if candidate is model else candidate
-            fitted.predicts_new_rows = not isinstance(candidate, ScoreObs) or predicts_new_rows(
-                candidate, params, expected
-            )
+        if agree(attempt(partial(candidate.predict, params)), expected):
+            fitted.predictor = None if candidate is model else problem_of(candidate)
+            if isinstance(candidate, ScoreObs):
+                fitted.predicts_new_rows = predicts_new_rows(candidate, params, expected)
             return
     fitted.refusal = (
         "the stack cannot reproduce what the fit's predict() gives. Work the prediction out from "
@@ -87,19 +82,17 @@ def _check_predictions(fitted: Fitted, fit: Any) -> None:
     )
 
 
-def _read(name: str, fit: Any, model: EstimatingEquationModel, namespace: Any) -> Fitted:
-    source = fit.model
+def _read(name: str, fit: Raw, model: EstimatingEquationModel, namespace: Namespace) -> Fitted:
+    source, problem = fit.model, problem_of(model)
     params = np.asarray(fit.params, dtype=float).ravel(order="F")
     data = getattr(source, "data", None)
     columns = list(getattr(source, "exog_names", None) or ())
-    if (
-        "param_names" not in vars(model)
-        and type(model).param_names is EstimatingEquationModel.param_names
-    ):
+    inherits_names = type(model).param_names is EstimatingEquationModel.param_names
+    if inherits_names and "param_names" not in vars(model):
         known = list(fit.params.index) if isinstance(fit.params, pd.Series) else columns
         model.param_names = known if len(known) == len(params) else None
-    names = parameter_names(model, params)
-    fitted = Fitted(model, params, names, labels=getattr(data, "row_labels", None))
+    names = parameter_names(problem, params)
+    fitted = Fitted(problem, params, names, labels=getattr(data, "row_labels", None))
     if fitted.labels is not None and len(fitted.labels) != model.nobs:
         raise DataError(
             f"Model {name!r} left out some of its rows itself. Fit it to just the rows it uses."
@@ -109,7 +102,7 @@ def _read(name: str, fit: Any, model: EstimatingEquationModel, namespace: Any) -
         given = [str(c) for c in getattr(getattr(data, "orig_exog", None), "columns", ())]
         k = model.exog.shape[1]
         fitted.exog_names = given if len(given) == k else _design_names(model, columns)[:k]
-        model._column_names["exog"] = fitted.exog_names
+        problem.exog_labels = fitted.exog_names
     spec = getattr(data, "model_spec", None) or getattr(data, "design_info", None)
     if spec is not None and isinstance(getattr(source, "formula", None), str):
         _read_formula(name, fitted, source, spec, namespace)
@@ -121,13 +114,13 @@ def _read(name: str, fit: Any, model: EstimatingEquationModel, namespace: Any) -
         fitted.note_dependence("cluster", [np.asarray(clusters)])
     else:
         groups = (getattr(fit, "cov_kwds", None) or {}).get("groups")
-        ways = [] if groups is None else split_ways(groups, model._rows)
+        ways = [] if groups is None else split_ways(groups, problem.sample.rows)
         fitted.note_dependence(getattr(fit, "cov_type", ""), ways)
     _check_solves_its_equations(name, fitted, fit)
     return fitted
 
 
-def _cox_groups(fitted: Fitted, fit: Any) -> Any:
+def _cox_groups(fitted: Fitted, fit: Raw) -> Raw:
     """The model keeps the groups of its latest fit, and before statsmodels 0.15 the fit none."""
     if hasattr(fit, "groups"):
         return fit.groups
@@ -145,7 +138,7 @@ def _design_names(model: EstimatingEquationModel, names: list[str]) -> list[str]
     return own if len(own) >= model.exog.shape[1] else names or model.exog_names or []
 
 
-def _adapt(name: str, fit: Any) -> EstimatingEquationModel:
+def _adapt(name: str, fit: Raw) -> EstimatingEquationModel:
     if not hasattr(fit, "params") or not hasattr(fit, "model"):
         advice = " Call its .fit() first." if hasattr(fit, "fit") else ""
         raise DataError(
@@ -166,16 +159,16 @@ def _adapt(name: str, fit: Any) -> EstimatingEquationModel:
     return model
 
 
-def _read_arrays(fitted: Fitted, data: Any) -> None:
-    endog: Any = getattr(data, "orig_endog", None)
+def _read_arrays(fitted: Fitted, data: Raw) -> None:
+    endog: Raw = getattr(data, "orig_endog", None)
     names = {"exog": list(getattr(getattr(data, "orig_exog", None), "columns", ()))}
     # An outcome that the model has recoded would not match the column of its name.
-    if isinstance(endog, pd.Series) and np.array_equal(endog, fitted.model.endog):
+    if isinstance(endog, pd.Series) and np.array_equal(endog, fitted.problem.endog):
         names["endog"] = [endog.name]
-    fitted.columns = array_columns(fitted.model, names)
+    fitted.columns = array_columns(fitted.problem, names)
 
 
-def _read_formula(name: str, fitted: Fitted, source: Any, spec: Any, namespace: Any) -> None:
+def _read_formula(name: str, fitted: Fitted, source: Raw, spec: Raw, namespace: Namespace) -> None:
     data = source.data
     fitted.formula, fitted.outcome = source.formula, np.asarray(data.orig_endog)
     fitted.outcome_names = [str(c) for c in getattr(data.orig_endog, "columns", ())]
@@ -189,39 +182,32 @@ def _read_formula(name: str, fitted: Fitted, source: Any, spec: Any, namespace: 
         elif frame.index.is_unique and fitted.labels.isin(frame.index).all():
             fitted.frame = frame.loc[fitted.labels]
     outcome = list(getattr(data.orig_endog, "columns", ()))
-    if len(outcome) == 2 and str(outcome[0]).endswith("[False]") and fitted.model.endog.ndim == 1:
+    if len(outcome) == 2 and str(outcome[0]).endswith("[False]") and fitted.problem.endog.ndim == 1:
         warn(
             f"Model {name!r} has a boolean outcome, for which statsmodels models False: its "
             "predictions are the probability of False. Convert the column with .astype(int)."
         )
 
 
-def _refuse_restricted(name: str, fit: Any) -> None:
+def _refuse_restricted(name: str, fit: Raw) -> None:
     inner = getattr(fit, "_results", fit)
-    is_penalised = any(word in type(inner).__name__ for word in ("Regularized", "L1")) or getattr(
-        inner, "regularized", False
-    )
-    if (
-        is_penalised
-        or np.any(getattr(fit.model, "pen_weight", 0))
-        or hasattr(fit.model, "smoother")
-    ):
+    is_penalised = any(word in type(inner).__name__ for word in ("Regularized", "L1"))
+    has_penalty = np.any(getattr(fit.model, "pen_weight", 0)) or hasattr(fit.model, "smoother")
+    if is_penalised or getattr(inner, "regularized", False) or has_penalty:
         raise DataError(
             f"Model {name!r} is penalised, so it does not solve its score equations. Refit it "
             "without the penalty."
         )
-    if (
-        getattr(inner, "constraints", None) is not None
-        or getattr(fit.model, "constraint", None) is not None
-    ):
+    constraints = getattr(inner, "constraints", None), getattr(fit.model, "constraint", None)
+    if any(constraint is not None for constraint in constraints):
         raise DataError(
             f"Model {name!r} is constrained, so it does not solve its score equations. "
             "Reparametrise it instead."
         )
 
 
-def _check_solves_its_equations(name: str, fitted: Fitted, fit: Any) -> None:
-    model, params = fitted.model, fitted.params
+def _check_solves_its_equations(name: str, fitted: Fitted, fit: Raw) -> None:
+    model, params = fitted.problem.model, fitted.params
     try:
         if not np.isfinite(params).all():
             distance = np.inf
@@ -231,21 +217,16 @@ def _check_solves_its_equations(name: str, fitted: Fitted, fit: Any) -> None:
             loss, least = (r @ (model.q - (r < 0)) for r in residuals)
             distance = 0.0 if loss - least <= 0.05 * least / model.nobs else np.inf
         else:
-            distance = distance_from_root(model, params)
+            distance = distance_from_root(fitted.problem, params)
     except MestError as error:
         kind = IdentificationError if isinstance(error, IdentificationError) else DataError
         raise kind(f"Model {name!r} cannot be stacked. {error}") from error
     if distance > _CONVERGED:
-        converged = (getattr(fit, "mle_retvals", None) or {}).get(
-            "converged", getattr(fit, "converged", True)
-        )
-        reason = (
-            "It is penalised or constrained, or did not converge"
-            if converged
-            else "It did not converge"
-        )
+        record = getattr(fit, "mle_retvals", None) or {}
+        converged = record.get("converged", getattr(fit, "converged", True))
+        reason = "is penalised or constrained, or " if converged else ""
         raise DataError(
             f"The scores of model {name!r} do not sum to zero at its estimates ({distance:.2g} "
-            f"standard errors from a root). {reason}: refit it, with a larger maxiter or "
-            "method='newton'."
+            f"standard errors from a root). It {reason}did not converge: refit it, with a larger "
+            "maxiter or method='newton'."
         )

@@ -6,11 +6,8 @@ person, always counts. One through a summary of many rows, such as a mean, count
 the equations enough to matter: normalising or stabilising weights does not.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -162,7 +159,7 @@ def _matters(trial: _Trial, scores: Array | None) -> bool:
 def ties_units(
     recording: Recording,
     codes: Array | None,
-    scores: Callable[[], Any] | None = None,
+    scores: Callable[[], Array] | None = None,
     counts_summaries: bool = True,
 ) -> bool:
     """Whether the function ties rows together across the units that `codes` give.

@@ -1,18 +1,15 @@
 """Find estimates that reach a function or a fit by another way than `models`, and so as known."""
 
-from __future__ import annotations
-
 import dis
 import inspect
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from types import CodeType, FunctionType
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from mest._typing import Array
+from mest._typing import Array, Raw
 from mest.results.results import EstimatingEquationResults
 from mest.stacking.member import Member
 from mest.stacking.origins import Origins
@@ -40,7 +37,7 @@ def in_fit(member: Member, origins: Origins) -> Iterator[str]:
 
 
 def _known_inputs(member: Member, origins: Origins) -> Iterator[tuple[str, Array, str]]:
-    model, generated = member.model, member.generated
+    problem, generated = member.problem, member.generated
     for name in origins.stored:
         if name not in generated and (name in member.outcomes or member.has_regressor(name)):
             yield repr(name), origins.columns[name], "columns"
@@ -48,19 +45,19 @@ def _known_inputs(member: Member, origins: Origins) -> Iterator[tuple[str, Array
         if role not in member.functions and not any(map(shift.reads, generated)):
             remedy = "offset" if role == "offset" else "columns"
             yield f"its {role}", shift.values[origins.rows], remedy
-    if "weights" not in member.functions and np.ptp(weights := fit_weights(model)) > 0:
+    if "weights" not in member.functions and np.ptp(weights := fit_weights(problem)) > 0:
         yield "its weights", origins.of_member(member, weights), "weights"
     is_followed = "endog" in dict(member.arrays)
-    if not (member.outcomes or is_followed) and np.shape(model.endog) == (model.nobs,):
-        yield "its outcome", origins.of_member(member, model.endog), "columns"
+    if not (member.outcomes or is_followed) and np.shape(problem.endog) == (problem.sample.nobs,):
+        yield "its outcome", origins.of_member(member, problem.endog), "columns"
     if member.designs is not None and isinstance(recipe := member.designs.recipe, ColumnDesign):
-        for j, source in enumerate(recipe._sources):
+        for j, source in enumerate(recipe.sources):
             if not source and j not in recipe.rules:
-                yield f"regressor {j + 1}", origins.of_member(member, model.exog[:, j]), "columns"
+                yield f"regressor {j + 1}", origins.of_member(member, problem.exog[:, j]), "columns"
 
 
 def in_function(
-    who: str, func: Callable[..., Any], recording: Recording, origins: Origins
+    who: str, func: Callable[..., Raw], recording: Recording, origins: Origins
 ) -> Iterator[str]:
     """Warnings about the stored estimates, and the fits themselves, that a function reads."""
     data, advice = recording.data, "Work it out from models[...] instead."
@@ -78,7 +75,7 @@ def in_function(
         if isinstance(value, np.ndarray | pd.Series):
             is_column = value.shape == (len(data),) and value.dtype == float
             # It may write to an array what it gets from the models that it does read.
-            but = [n for n in origins.fits if n in recording.reads or n not in recording.models]
+            but = [n for n in origins.fits if n in recording.reads or n not in recording.world]
             if is_column and (found := origins.find(np.asarray(value)[origins.rows], but, True)):
                 yield f"{who} uses {name}, which counts as known, though it was {found}. {advice}"
         for model in _models_bypassed(value, attribute, recording):
@@ -88,7 +85,7 @@ def in_function(
             )
 
 
-def _models_bypassed(value: Any, attribute: str | None, recording: Recording) -> Iterator[str]:
+def _models_bypassed(value: Raw, attribute: str | None, recording: Recording) -> Iterator[str]:
     """A fit may also be named for its design or its names, so not every use counts."""
     is_many = isinstance(value, dict) and len(value) < 100
     for fit in value.values() if is_many else [value]:
@@ -96,21 +93,18 @@ def _models_bypassed(value: Any, attribute: str | None, recording: Recording) ->
         if not (is_results or isinstance(fit, EstimatingEquationResults)):
             continue
         params = np.ravel(fit.params)
-        names = [
-            name
-            for name, view in recording.models.items()
-            if view._member.start is not None and np.isin(params, view._member.start).mean() > 0.5
-        ]
+        starts = {name: state.as_fitted().all_params for name, state in recording.world.items()}
+        names = [name for name, start in starts.items() if np.isin(params, start).mean() > 0.5]
         is_unread = attribute in (None, "params") and not recording.reads.intersection(names)
         if is_unread or attribute in _PREDICTIONS:
             yield from names[:1]
 
 
-def _outer_values(func: Callable[..., Any]) -> Iterator[tuple[str, Any, str | None]]:
+def _outer_values(func: Callable[..., Raw]) -> Iterator[tuple[str, object, str | None]]:
     """What a function, and those that it calls, take from outside, with the attribute read."""
     queue = [func]
     for current in queue:
-        scope: dict[str, Any] = {}
+        scope: dict[str, object] = {}
         if isinstance(current, partial):
             scope, current = dict(current.keywords), current.func
         if not isinstance(current, FunctionType):
@@ -118,9 +112,8 @@ def _outer_values(func: Callable[..., Any]) -> Iterator[tuple[str, Any, str | No
         if str(current.__module__).partition(".")[0] in _LIBRARIES:
             continue
         code = current.__code__
-        defaults = zip(
-            reversed(code.co_varnames[: code.co_argcount]), (current.__defaults__ or ())[::-1]
-        )
+        arguments = code.co_varnames[: code.co_argcount]
+        defaults = zip(arguments[::-1], (current.__defaults__ or ())[::-1])
         try:
             scope = dict(defaults) | dict(inspect.getclosurevars(current).nonlocals) | scope
         except ValueError:  # a variable that it closes over has no value yet
@@ -132,8 +125,8 @@ def _outer_values(func: Callable[..., Any]) -> Iterator[tuple[str, Any, str | No
 
 
 def _loads(
-    code: CodeType, scope: Mapping[str, Any], module: Mapping[str, Any]
-) -> Iterator[tuple[str, Any, str | None]]:
+    code: CodeType, scope: Mapping[str, object], module: Mapping[str, object]
+) -> Iterator[tuple[str, object, str | None]]:
     steps = list(dis.get_instructions(code))
     for j, step in enumerate(steps):
         source = module if step.opname == "LOAD_GLOBAL" else scope
@@ -144,11 +137,8 @@ def _loads(
             if is_item and isinstance(value, dict | pd.DataFrame) and isinstance(after.argval, str):
                 name, value = f"{name}[{after.argval!r}]", value.get(after.argval)
                 after = steps[j + 3]
-            yield (
-                name,
-                value,
-                after.argval if after.opname in ("LOAD_ATTR", "LOAD_METHOD") else None,
-            )
+            is_attribute = after.opname in ("LOAD_ATTR", "LOAD_METHOD")
+            yield name, value, after.argval if is_attribute else None
     for inner in code.co_consts:
         if isinstance(inner, CodeType):
             yield from _loads(inner, {n: scope[n] for n in inner.co_freevars if n in scope}, module)

@@ -13,7 +13,6 @@ import statsmodels.formula.api as smf
 from helpers import Logistic, simulated
 
 import mest
-from mest.results.saving import FORMAT
 
 DATA = simulated(100)[["y", "x", "z", "b", "c", "d", "iv", "w", "f", "g", "t", "p"]]
 NEW_ROWS = {"x": [0.1, 0.5], "f": ["b", "c"], "d": [0.0, 1.0], "p": [1.0, 2.0]}
@@ -91,6 +90,8 @@ def record(name, results):
 
 if __name__ == "__main__":
     from saved import make_fixtures  # so that the functions are saved under an importable name
+
+    from mest.saving.saved import FORMAT
 
     records = {name: record(name, fit()) for name, fit in make_fixtures.fits().items()}
     with open(Path(__file__).with_name(f"format{FORMAT}.pickle.gz"), "xb") as file:

@@ -1,7 +1,10 @@
 """Writes every kind of model, with and without its rows, as one release saved it.
 
 Run `python -m saved.make_models NAME` from the tests folder, with that release importable. Like
-any fixture, the file is never written again. models1.pickle.gz is from commit 3ee1293.
+any fixture, the file is never written again. A name that starts with "rarer" gets the fits of
+rarer.py, and one that starts with "models" the others. A fit that the release fails at is left out.
+
+models1 and rarer1 are from commit 3ee1293, and rarer1-last from the last that wrote format 1.
 """
 
 import gzip
@@ -14,6 +17,7 @@ import numpy as np
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from saved.make_fixtures import DATA, fits
+from saved.rarer import rarer_fits
 
 import mest
 
@@ -93,9 +97,12 @@ def record(results, remove_data):
 if __name__ == "__main__":
     from saved import make_models  # so that the functions are saved under an importable name
 
-    records = {}
-    for name, fit in (fits() | make_models.more_fits()).items():
-        results = fit()
-        records |= {(name, bare): record(results, bare) for bare in (False, True)}
+    records, is_rarer = {}, sys.argv[1].startswith("rarer")
+    for name, fit in (rarer_fits() if is_rarer else fits() | make_models.more_fits()).items():
+        try:
+            results = fit()
+            records |= {(name, bare): record(results, bare) for bare in (False, True)}
+        except Exception as error:
+            print(f"Left out {name!r}: {error}")
     with open(Path(__file__).with_name(f"{sys.argv[1]}.pickle.gz"), "xb") as file:
         file.write(gzip.compress(pickle.dumps(records, protocol=4), mtime=0))

@@ -1,16 +1,16 @@
 """The results of a GEE."""
 
-from __future__ import annotations
-
 import copy
 from types import SimpleNamespace
-from typing import Any
+from typing import cast
 
 import numpy as np
 import pandas as pd
 
+from mest.correlation.structures import DepParams
+from mest.correlation.supplied import CovStruct, is_a
 from mest.exceptions import DataError
-from mest.models.gee.supplied import is_a
+from mest.models.gee.problem import GEEProblem
 from mest.models.regression import FamilyResults
 
 _LARGEST_MATRIX = 5000
@@ -22,47 +22,37 @@ class GEEResults(FamilyResults):
     @property
     def scale(self) -> float:
         """The dispersion. As in statsmodels it is 1 for binomial and count families."""
-        return self._estimate.details["scale"]
+        return self._inference.estimate.details["scale"]
 
     @property
-    def dep_params(self) -> Any:
+    def dep_params(self) -> DepParams:
         """The parameters of the working correlation."""
-        return copy.deepcopy(self._estimate.details["dep_params"])
+        return copy.deepcopy(self._inference.estimate.details["dep_params"])
 
     @property
-    def cov_struct(self) -> Any:
+    def cov_struct(self) -> CovStruct:
         """A copy of the model's `cov_struct` as fitted, with its `dep_params` and `summary()`."""
-        struct, learnt = copy.deepcopy(self.model.cov_struct), self._estimate.details.get("learnt")
-        if is_a(struct, "Nested"):
-            if learnt is None:  # saved by an earlier release
-                model = self._fitted_model("The summary of Nested")
-                learnt = model._structure.learnt(self.dep_params, model._state(self._params))
-            struct.model = self._names_of_nests()
-        vars(struct).update(copy.deepcopy(learnt or {}), dep_params=self.dep_params)
+        struct, details = copy.deepcopy(self.model.cov_struct), self._inference.estimate.details
+        if is_a(struct, "Nested"):  # its summary reads these names from a statsmodels model
+            groups = self._inference.problem.source.keyword_columns.get("groups")
+            names = {"_groups_name": groups, "_dep_data_names": details.get("nests")}
+            struct.model = SimpleNamespace(**{key: name for key, name in names.items() if name})
+        vars(struct).update(copy.deepcopy(details.get("learnt", {})), dep_params=self.dep_params)
         return struct
-
-    def _names_of_nests(self) -> SimpleNamespace:
-        """What `Nested.summary` reads from a statsmodels model."""
-        names = SimpleNamespace()
-        if groups := dict(self.model._keyword_columns).get("groups"):
-            names._groups_name = groups
-        if nests := self.model._names_of_nests():
-            names._dep_data_names = nests
-        return names
 
     @property
     def working_correlation(self) -> pd.DataFrame:
         """The working correlation over the distinct times, or for the largest cluster."""
-        model = self._fitted_model("working_correlation")
-        if (size := model._clusters.sizes.max()) > _LARGEST_MATRIX:
+        problem = self._solved("working_correlation")
+        if (size := problem.clusters.sizes.max()) > _LARGEST_MATRIX:
             raise DataError(f"The working correlation would have {size:,} rows. See dep_params.")
-        state = model._state(self._params)
-        matrix, labels = model._structure.matrix(model._dependence(state), state)
+        state = problem.state_at(self._inference.params)[0]
+        matrix, labels = problem.structure.matrix(problem.dependence(state), state)
         return pd.DataFrame(matrix, labels, labels)
 
-    def _fitted_model(self, what: str) -> Any:
-        self.model._provider(len(self._params)).require_rows(what)
-        return self._estimate.solved
+    def _solved(self, what: str) -> GEEProblem:
+        self._inference.problem.require_rows(what)
+        return cast(GEEProblem, self._inference.estimate.solved)
 
     def standard_errors(self, cov_type: str = "robust") -> pd.Series:
         """The standard errors under "robust", "naive" or "bias_reduced"."""
@@ -89,12 +79,11 @@ class GEEResults(FamilyResults):
         The penalty of QIC uses Pan's information under independence, Σ DᵀD / (φ V(μ)), as geepack
         does. statsmodels leaves V(μ) out, so its QIC agrees only for the Gaussian family.
         """
-        model, scale = self._fitted_model("qic"), self.scale if scale is None else scale
-        curve = model._response.floored_curve(model._linear_predictor(self._params))
-        weights = model.row_weights * (1.0 if model._trials is None else model._trials)
-        deviance = model._response.deviance(model.endog, curve.mean, weights) / scale
-        information = (
-            (model.exog.T * (weights * curve.slope**2 / curve.variance)) @ model.exog / scale
-        )
+        problem, scale = self._solved("qic"), self.scale if scale is None else scale
+        params, exog, precision = self._inference.params, problem.exog, problem.precision
+        curve = problem.response.floored_curve(problem.linear_predictor(params))
+        weights = problem.sample.row_weights * (1.0 if precision is None else precision)
+        deviance = problem.response.deviance(problem.endog, curve.mean, weights) / scale
+        information = (exog.T * (weights * curve.slope**2 / curve.variance)) @ exog / scale
         penalty = np.trace(information @ self.components.sandwich())
-        return float(deviance + 2 * penalty), float(deviance + 2 * len(self._params))
+        return float(deviance + 2 * penalty), float(deviance + 2 * len(params))

@@ -1,26 +1,23 @@
 """Call a statsmodels model's own methods, after finding out how they must be called."""
 
-from __future__ import annotations
-
 import contextlib
 import copy
 import warnings
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import numpy as np
 
-from mest._typing import Array
+from mest._typing import Array, Raw
 from mest.stacking.adapters.likelihoods import ScoreObs, differenced_scores
 
 
-def informative(values: Any, neutral: float) -> Array | None:
+def informative(values: Raw, neutral: float) -> Array | None:
     if values is None or np.all(np.asarray(values) == neutral):
         return None
     return np.asarray(values, dtype=float)
 
 
-def shifts(model: Any, is_logged: bool = True) -> dict[str, Any]:
+def shifts(model: Raw, is_logged: bool = True) -> dict[str, Raw]:
     """The offset and the exposure. statsmodels' own models keep the exposure's logarithm."""
     ones = np.ones(len(model.endog))
     offset = informative(getattr(model, "offset", None), 0)
@@ -31,7 +28,7 @@ def shifts(model: Any, is_logged: bool = True) -> dict[str, Any]:
     return {"offset": None if offset is None else ones * offset, "exposure": exposure}
 
 
-def attempt(call: Callable[[], Any]) -> Array | None:
+def attempt(call: Callable[[], Raw]) -> Array | None:
     """The numbers that foreign code gives, or None if it gives none."""
     with contextlib.suppress(Exception), warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")
@@ -41,21 +38,13 @@ def attempt(call: Callable[[], Any]) -> Array | None:
 
 
 def agree(found: Array | None, expected: Array, tolerance: float = 1e-7) -> bool:
-    return (
-        found is not None
-        and found.size == expected.size
-        and bool(
-            np.allclose(
-                found.reshape(expected.shape),
-                expected,
-                tolerance,
-                tolerance * np.abs(expected).mean(axis=0),
-            )
-        )
-    )
+    if found is None or found.size != expected.size:
+        return False
+    slack = tolerance * np.abs(expected).mean(axis=0)
+    return bool(np.allclose(found.reshape(expected.shape), expected, tolerance, slack))
 
 
-def predicts_new_rows(adapted: Any, params: Array, expected: Array) -> bool:
+def predicts_new_rows(adapted: ScoreObs, params: Array, expected: Array) -> bool:
     """Whether the fit's rows, passed as new ones in another order, get the fit's predictions."""
     rows = np.roll(np.arange(adapted.nobs), 1)[:1000]
     arrays = {
@@ -67,7 +56,7 @@ def predicts_new_rows(adapted: Any, params: Array, expected: Array) -> bool:
     return agree(found, expected[rows])
 
 
-def _readings(model: Any) -> Iterator[ScoreObs]:
+def _readings(model: Raw) -> Iterator[ScoreObs]:
     """The ways to read a model's exposure and to pass it to `predict`, the likeliest first."""
     from statsmodels.base.model import GenericLikelihoodModel
 
@@ -85,7 +74,7 @@ def _readings(model: Any) -> Iterator[ScoreObs]:
                 yield adapted
 
 
-def with_own_predictions(fit: Any) -> ScoreObs:
+def with_own_predictions(fit: Raw) -> ScoreObs:
     """The reading under which `predict` gives what the fit does, if there is one."""
     params, expected = np.asarray(fit.params, dtype=float), attempt(lambda: fit.predict())
     first = None
@@ -97,13 +86,13 @@ def with_own_predictions(fit: Any) -> ScoreObs:
     return first
 
 
-def black_box(fit: Any) -> ScoreObs:
+def adapt(fit: Raw) -> ScoreObs:
     adapted = with_own_predictions(fit)
     adapted.steps = _accurate_steps(adapted.source, np.asarray(fit.params, dtype=float))
     return adapted
 
 
-def _accurate_steps(source: Any, params: Array) -> Array | None:
+def _accurate_steps(source: Raw, params: Array) -> Array | None:
     """Steps for differencing `loglikeobs`, unless `score_obs` is as accurate as that.
 
     statsmodels' default scores are differences over tiny steps, whose rounding noise would swamp
@@ -123,11 +112,10 @@ def _accurate_steps(source: Any, params: Array) -> Array | None:
         is_settled = np.abs(wide - narrow).max(axis=0) <= 1e-8 * np.abs(narrow).max(axis=0)
         if is_settled.all():
             # Scores that were written to differ from the likelihood's have a root of their own.
-            has_same_root = np.abs(narrow.sum(axis=0)) <= 0.05 * np.linalg.norm(narrow, axis=0)
+            sizes = np.linalg.norm(narrow, axis=0)
+            has_same_root = np.abs(narrow.sum(axis=0)) <= 0.05 * sizes
             is_accurate = np.abs(own - narrow) <= 1e-11 * np.abs(narrow).max(axis=0)
-            is_rescaled = not agree(
-                np.linalg.norm(own, axis=0), np.linalg.norm(narrow, axis=0), 1e-3
-            )
+            is_rescaled = not agree(np.linalg.norm(own, axis=0), sizes, 1e-3)
             if is_accurate.all() or (is_rescaled and not has_same_root.all()):
                 return None
             return steps / 2

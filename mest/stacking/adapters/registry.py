@@ -1,24 +1,24 @@
 """Which model stands for which class of statsmodels fit."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from mest._typing import Array, Raw
 from mest.exceptions import DataError
+from mest.families.response import Response
 from mest.models.base import EstimatingEquationModel
-from mest.models.families import Response
 from mest.models.gee.model import GEE
+from mest.models.gee.problem import GEEProblem
 from mest.models.glm import GLM
 from mest.models.quantile import QuantReg
 from mest.models.rlm import RLM
-from mest.stacking.adapters import counts, likelihoods
-from mest.stacking.adapters.black_box import black_box, informative, shifts
-from mest.stacking.adapters.cox import Cox
+from mest.stacking.adapters import black_box, counts, likelihoods
+from mest.stacking.adapters.black_box import informative, shifts
+from mest.stacking.adapters.cox import Cox, RiskSets
 
-Adapter = Callable[[Any], EstimatingEquationModel]
+Adapter = Callable[[Raw], EstimatingEquationModel]
 
 _REGISTERED: dict[type, Adapter] = {}
 
@@ -37,11 +37,11 @@ def register_adapter(model_class: type, adapter: Adapter) -> None:
     _REGISTERED[model_class] = adapter
 
 
-def _least_squares(fit: Any) -> GLM:
+def _least_squares(fit: Raw) -> GLM:
     return GLM(fit.model.endog, fit.model.exog, weights=informative(fit.model.weights, 1))
 
 
-def _glm(fit: Any) -> GLM:
+def _glm(fit: Raw) -> GLM:
     model = fit.model
     endog, trials = model.endog, informative(getattr(model, "n_trials", None), 1)
     if trials is not None:
@@ -50,13 +50,12 @@ def _glm(fit: Any) -> GLM:
     if repeats is not None and (repeats % 1).any():
         # Not counts of anything: inverse-probability weights are often passed this way.
         weights, repeats = repeats * (1 if weights is None else weights), None
-    return GLM(
-        endog, model.exog, model.family, weights=weights, freq_weights=repeats, **shifts(model)
-    )
+    arrays = {"weights": weights, "freq_weights": repeats, **shifts(model)}
+    return GLM(endog, model.exog, model.family, **arrays)
 
 
 def _as_glm(family: str, link: str) -> Adapter:
-    def adapter(fit: Any) -> GLM:
+    def adapter(fit: Raw) -> GLM:
         from statsmodels.genmod import families
 
         chosen = getattr(families, family)(getattr(families.links, link)())
@@ -65,28 +64,27 @@ def _as_glm(family: str, link: str) -> Adapter:
     return adapter
 
 
-def _negative_binomial(fit: Any) -> EstimatingEquationModel:
+def _negative_binomial(fit: Raw) -> EstimatingEquationModel:
     model = fit.model
     if model.loglike_method == "geometric":
         from statsmodels.genmod.families import NegativeBinomial
 
         return GLM(model.endog, model.exog, NegativeBinomial(alpha=1.0), **shifts(model))
-    adapted = likelihoods.NegativeBinomial(model.endog, model.exog, **shifts(model))
+    adapted = counts.NegativeBinomial(model.endog, model.exog, **shifts(model))
     adapted.is_nb1 = model.loglike_method == "nb1"
     return adapted
 
 
-def _multinomial(fit: Any) -> EstimatingEquationModel:
+def _multinomial(fit: Raw) -> EstimatingEquationModel:
     model = fit.model
     adapted = likelihoods.Multinomial(model.wendog, model.exog)
-    categories = [model._ynames_map[j] for j in range(1, model.wendog.shape[1])]
-    adapted.param_names = [
-        f"{category}.{column}" for category in categories for column in model.exog_names
-    ]
+    labels = model._ynames_map  # noqa: SLF001  (statsmodels shows them nowhere else)
+    categories = [labels[j] for j in range(1, model.wendog.shape[1])]
+    adapted.param_names = [f"{label}.{name}" for label in categories for name in model.exog_names]
     return adapted
 
 
-def _ordered(fit: Any) -> EstimatingEquationModel:
+def _ordered(fit: Raw) -> EstimatingEquationModel:
     model = fit.model
     adapted = likelihoods.Ordered(model.endog, model.exog, **shifts(model))
     if model.exog is None:
@@ -95,73 +93,63 @@ def _ordered(fit: Any) -> EstimatingEquationModel:
     return adapted
 
 
-def _beta(fit: Any) -> EstimatingEquationModel:
+def _beta(fit: Raw) -> EstimatingEquationModel:
     from statsmodels.genmod.families import Gaussian
 
     model = fit.model
-    adapted = likelihoods.Beta(
-        model.endog, model.exog, exog_precision=np.asarray(model.exog_precision)
-    )
-    mean, precision = (
-        Response(Gaussian(link, check_link=False)) for link in (model.link, model.link_precision)
-    )
-    adapted.links = (mean, precision)
+    second, links = np.asarray(model.exog_precision), (model.link, model.link_precision)
+    adapted = likelihoods.Beta(model.endog, model.exog, exog_precision=second)
+    mean, precision = (Response(Gaussian(link, check_link=False)) for link in links)
+    adapted.links = mean, precision
     return adapted
 
 
-class _GEEInRowOrder(GEE):
+class _InRowOrder(GEEProblem):
+    def periods(self) -> tuple[Array | None, pd.Index | None]:
+        is_by_time = type(self.model.cov_struct).__name__ == "Unstructured"
+        return super().periods() if is_by_time else (None, None)
+
+
+class GEEInRowOrder(GEE, hooks=_InRowOrder):
     """statsmodels takes a cluster's rows as they come, whatever their times."""
 
-    def _periods(self, given: Any) -> Any:
-        is_by_time = type(self.cov_struct).__name__ == "Unstructured"
-        return super()._periods(given) if is_by_time else (None, None)
 
-
-def _gee(fit: Any) -> GEE:
+def _gee(fit: Raw) -> GEE:
     model, struct = fit.model, fit.model.cov_struct
     # The structure may have served another fit since, so prefer this fit's own record.
     dep_params = (fit.fit_history.get("dep_params") or [struct.dep_params])[-1]
     time = np.empty((len(model.endog), model.time_li[0].shape[1]))
-    time[np.concatenate([model.group_indices[g] for g in model.group_labels])] = np.concatenate(
-        model.time_li
-    )
+    rows = np.concatenate([model.group_indices[label] for label in model.group_labels])
+    time[rows] = np.concatenate(model.time_li)
     arrays = model.endog, model.exog, model.groups, np.squeeze(time)
     extras = {"dep_data": model.dep_data, "weights": model.weights, **shifts(model)}
-    return _GEEInRowOrder(*arrays, model.family, struct, dep_params=dep_params, **extras)
+    return GEEInRowOrder(*arrays, model.family, struct, dep_params=dep_params, **extras)
 
 
-def _rlm(fit: Any) -> RLM:
+def _rlm(fit: Raw) -> RLM:
     return RLM(fit.model.endog, fit.model.exog, fit.model.M, scale=float(fit.scale))
 
 
-def _cox(fit: Any) -> Cox:
+def _cox(fit: Raw) -> Cox:
     model = fit.model
-    return Cox(
-        model.endog,
-        model.exog,
-        model.status,
-        model.entry,
-        model.strata,
-        model.ties == "efron",
-        model.offset,
-    )
+    adapted, efron = Cox(model.endog, model.exog, offset=model.offset), model.ties == "efron"
+    adapted.risk_sets = RiskSets(adapted.endog, model.status, model.entry, model.strata, efron)
+    return adapted
 
 
-def _counts(model: Any) -> counts.Counts:
+def _counts(model: Raw) -> counts.Counts:
     kind = {"Poisson": "poisson", "NegativeBinomialP": "negbin", "GeneralizedPoisson": "genpoisson"}
     return counts.Counts(kind[type(model).__name__], getattr(model, "parameterization", 0))
 
 
-def _zero_inflated(fit: Any) -> EstimatingEquationModel:
-    model = fit.model
-    adapted = counts.ZeroInflated(
-        model.endog, model.exog, exog_infl=np.asarray(model.exog_infl), **shifts(model)
-    )
+def _zero_inflated(fit: Raw) -> EstimatingEquationModel:
+    model, second = fit.model, np.asarray(fit.model.exog_infl)
+    adapted = counts.ZeroInflated(model.endog, model.exog, exog_infl=second, **shifts(model))
     adapted.counts, adapted.is_probit = _counts(model.model_main), model.inflation == "probit"
     return adapted
 
 
-def _hurdle(fit: Any) -> EstimatingEquationModel:
+def _hurdle(fit: Raw) -> EstimatingEquationModel:
     """statsmodels' own scores of the hurdle come with the zeros first, not in the rows' order."""
     model = fit.model
     adapted = counts.Hurdle(model.endog, model.exog)
@@ -193,7 +181,7 @@ _BUILT_IN: dict[str, Adapter | None] = {
 }
 
 
-def find_adapter(model: Any) -> Adapter | None:
+def find_adapter(model: Raw) -> Adapter | None:
     """The adapter of the nearest class; a subclass with scores of its own uses those."""
     for cls in type(model).__mro__:
         if cls in _REGISTERED:
@@ -202,5 +190,5 @@ def find_adapter(model: Any) -> Adapter | None:
         if is_statsmodels and cls.__name__ in _BUILT_IN:
             return _BUILT_IN[cls.__name__]
         if "score_obs" in vars(cls) and not any(base in _REGISTERED for base in cls.__mro__):
-            return black_box
+            return black_box.adapt
     return None

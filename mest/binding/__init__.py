@@ -1,0 +1,1 @@
+"""Binds a model, as its author wrote it, to the contract that fitting works with."""

@@ -1,0 +1,1 @@
+"""The working correlations of a GEE."""

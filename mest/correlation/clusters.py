@@ -1,0 +1,106 @@
+"""The rows of a GEE in cluster and time order."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import TYPE_CHECKING, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from mest._typing import Array
+from mest.data.times import elapsed
+from mest.data.units import Units, indicator
+from mest.exceptions import DataError, listing
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_matrix
+
+Values = TypeVar("Values", bound=Array | None)
+
+
+class Clusters:
+    """Rows sorted by cluster, then time, with each repeated as often as it counts.
+
+    Attributes:
+        order: The model's row for each sorted row, or None if they are the same.
+        periods: Each sorted row's rank among all distinct times, or else its place in its cluster.
+        times: The distinct times.
+    """
+
+    def __init__(
+        self, units: Units, periods: Array | None, times: pd.Index | None, counts: Array | None
+    ) -> None:
+        assert units.codes is not None
+        self.n_rows, self.is_by_time = len(units.codes), periods is not None
+        keys = units.codes if times is None else units.codes * (len(times) + 1) + periods
+        self.order: Array | None = None
+        if counts is not None or (keys[1:] < keys[:-1]).any():
+            order = np.argsort(keys, kind="stable")
+            self.order = order if counts is None else np.repeat(order, counts[order].astype(int))
+        codes = self.arrange(units.codes)
+        is_first = np.concatenate([[True], codes[1:] != codes[:-1]])
+        self.starts = np.flatnonzero(is_first)
+        self.sizes = np.diff(self.starts, append=len(codes))
+        self.codes = np.cumsum(is_first) - 1
+        self.labels = units.labels[codes[self.starts]]
+        self._counts = counts
+        if periods is None or times is None:
+            self.periods = np.arange(len(codes)) - self.starts[self.codes]
+            self.times = pd.RangeIndex(self.sizes.max())
+        else:
+            self.periods, self.times = self.arrange(periods), times
+
+    def __len__(self) -> int:
+        return len(self.starts)
+
+    def only(self, kept: Array) -> Clusters:
+        """The clusters of some of the sorted rows."""
+        rows = (np.arange(self.n_rows) if self.order is None else self.order)[kept]
+        codes, periods = np.zeros((2, self.n_rows), dtype=int)
+        codes[rows], periods[rows] = self.codes[kept], self.periods[kept]
+        counts = np.bincount(rows, minlength=self.n_rows)
+        return Clusters(Units(self.labels, codes), periods, self.times, counts)
+
+    def arrange(self, values: Values) -> Values:
+        return values if self.order is None or values is None else values[self.order]  # type: ignore[return-value]
+
+    def numeric_time(self, time: Array | None) -> Array | None:
+        """In cluster order, and whole where it can be: some structures index by it."""
+        if time is None:
+            return None
+        is_ranked = self.is_by_time and time.ndim == 1
+        time = elapsed(self.times, "time")[self.periods] if is_ranked else self.arrange(time)
+        return time if (time % 1).any() else time.astype(np.int64)
+
+    def restore(self, values: Array) -> Array:
+        """Back in the model's row order; a repeated row gets the mean of its copies."""
+        if self.order is None:
+            return values
+        if self._counts is not None:
+            sums = indicator(self.order, self.n_rows) @ values
+            return sums / np.maximum(self._counts, 1)[:, None]
+        restored = np.empty_like(values)
+        restored[self.order] = values
+        return restored
+
+    @cached_property
+    def _indicator(self) -> csr_matrix:
+        return indicator(self.codes, len(self)).tocsr()
+
+    def sum(self, values: Array) -> Array:
+        return self._indicator @ values
+
+    def lags(self, offset: int) -> Array:
+        """The periods from each row to the one `offset` further on; 0 across clusters."""
+        same = self.codes[offset:] == self.codes[:-offset]
+        return (self.periods[offset:] - self.periods[:-offset]) * same
+
+    def refuse_repeated_times(self) -> None:
+        repeated = (self.codes[1:] == self.codes[:-1]) & (self.periods[1:] == self.periods[:-1])
+        if repeated.any():
+            raise DataError(
+                "time is repeated within the clusters "
+                f"{listing(self.labels[np.unique(self.codes[1:][repeated])])}. This working "
+                "correlation needs one row for each cluster and time."
+            )

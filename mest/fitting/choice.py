@@ -1,0 +1,149 @@
+"""Apply a `cov_type` to an estimate, lining up the labels in `cov_kwds` with its units."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import cast
+
+import numpy as np
+import pandas as pd
+
+from mest._typing import Array, Raw
+from mest.covariance import basic, cluster, hac
+from mest.covariance.alone import as_when_alone
+from mest.covariance.components import Sandwich
+from mest.covariance.definiteness import check_definite
+from mest.covariance.estimability import assess
+from mest.covariance.registry import (
+    DEPENDENT_UNITS,
+    CovType,
+    check_unit_count,
+    find_estimator,
+    from_function,
+)
+from mest.covariance.result import Covariance, Way
+from mest.data.columns import factorize, snapshot, to_pandas
+from mest.data.labels import warn_about_near_duplicates
+from mest.data.rows import Rows
+from mest.data.sample import Sample
+from mest.data.times import time_order
+from mest.exceptions import DataError
+from mest.fitting.contract import Problem
+
+
+@dataclass
+class CovarianceChoice:
+    """The arguments of `fit` that bear on inference, checked before any work is done."""
+
+    cov_type: CovType = "HC0"
+    cov_kwds: Raw = None
+    use_t: bool | None = None
+
+    def __post_init__(self) -> None:
+        if self.cov_kwds is not None and not isinstance(self.cov_kwds, dict):
+            raise DataError(f"cov_kwds must be a dict, not {type(self.cov_kwds).__name__}.")
+        if self.use_t not in (None, True, False):
+            raise DataError(f"use_t must be True, False or None, not {self.use_t!r}.")
+        self.cov_kwds = {name: snapshot(value) for name, value in (self.cov_kwds or {}).items()}
+
+    def options(self, sample: Sample) -> dict[str, Raw]:
+        """`cov_kwds`, where clusters default to the model's own groups."""
+        is_cluster = str(self.cov_type).casefold() == "cluster"
+        if is_cluster and self.cov_kwds.get("groups") is None and sample.is_grouped:
+            return {**self.cov_kwds, "groups": OWN_UNITS}
+        return dict(self.cov_kwds)
+
+    def estimator(self, sample: Sample) -> Callable[..., Covariance] | None:
+        return find_estimator(self.cov_type, self.options(sample))
+
+    def apply(
+        self,
+        components: Sandwich,
+        problem: Problem,
+        names: list[str],
+        two_step: tuple[Array | None, bool] | None = None,
+    ) -> Covariance:
+        estimator, options = self.estimator(problem.sample), self.options(problem.sample)
+        if estimator is basic.windmeijer:
+            options["two_step"] = two_step
+        check_unit_count(components.n_units, estimator)
+        if estimator is None:
+            covariance = from_function(cast(Callable, self.cov_type), components, options)
+        elif estimator not in DEPENDENT_UNITS:
+            covariance = estimator(components, **options)
+        else:
+            repair = options.pop("repair", True)
+            if problem.partitions is None:
+                covariance = _from_unit_labels(estimator, components, options, problem, names)
+            else:
+                covariance = problem.partitions.dependent_covariance(estimator, components, options)
+        noun = "cluster" if components.units.grouped else "row"
+        units = [Way(components.meat, components.n_units, noun)]
+        ways = units if covariance.ways is None else covariance.ways
+        # The ways hold a label for every unit, which results without data must not keep.
+        covariance.estimability, covariance.ways = assess(components, ways), None
+        if estimator in DEPENDENT_UNITS:
+            check_definite(covariance, components, repair)
+        covariance.matrix = (covariance.matrix + covariance.matrix.T) / 2
+        return covariance
+
+
+OWN_UNITS = object()
+
+
+def _from_unit_labels(
+    estimator: Callable[..., Covariance],
+    components: Sandwich,
+    options: dict[str, Raw],
+    problem: Problem,
+    names: list[str],
+) -> Covariance:
+    components.scores  # noqa: B018  (where they are gone, that is the error to give)
+    if options.get("groups") is OWN_UNITS:
+        options["groups"] = [np.arange(len(problem.sample.units))]
+    elif options.get("groups") is not None:
+        ways = split_ways(options["groups"], problem.sample.rows)
+        options["groups"] = [_unit_codes(problem, way, "groups", estimator) for way in ways]
+    if options.get("time") is not None:
+        options["time"] = _unit_codes(problem, options["time"], "time", estimator)
+    if estimator is hac.hac:
+        options["intercepts"] = _intercepts(problem, names, len(components.bread))
+    if estimator is cluster.cluster:
+        return estimator(components, **options)
+    return as_when_alone(estimator, components, options)
+
+
+def split_ways(groups: Raw, rows: Rows) -> list[Raw]:
+    """The separate columns of `groups`: a table, a list of columns or names, or just one."""
+    groups = to_pandas(groups)
+    if isinstance(groups, pd.DataFrame):
+        return [groups.iloc[:, j] for j in range(groups.shape[1])]
+    if isinstance(groups, np.ndarray) and groups.ndim == 2:
+        return list(groups.T)
+    if isinstance(groups, list | tuple) and len(groups) not in (len(rows), len(rows.source)):
+        if groups and len(groups) <= 10 and all(isinstance(g, str) or np.ndim(g) for g in groups):
+            return list(groups)
+    elif isinstance(groups, list) and isinstance(groups[0], list):
+        return [list(way) for way in zip(*groups)]
+    return [groups]
+
+
+def _unit_codes(problem: Problem, values: Raw, name: str, estimator: object) -> Array:
+    what = f"{name} in cov_kwds"
+    labels = problem.sample.rows.labels(values, what)
+    if name == "groups":
+        codes, distinct = factorize(labels)
+        warn_about_near_duplicates(distinct, what)
+    else:
+        codes = time_order(labels, what)[0]
+    advice = " Clusters must hold whole units." if estimator is cluster.cluster else ""
+    advice += " To treat rows as units, build the model without groups=."
+    return problem.sample.units.collapse(codes, what, advice)
+
+
+def _intercepts(problem: Problem, names: list[str], count: int) -> Array:
+    if len(names) != count:
+        return np.zeros(count, dtype=bool)
+    found = np.array([name.rpartition(".")[2] in ("Intercept", "const") for name in names])
+    if problem.exog is not None and problem.exog.shape[1] == count and len(problem.exog):
+        found |= np.ptp(problem.exog, axis=0) == 0
+    return found

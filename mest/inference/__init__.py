@@ -1,0 +1,1 @@
+"""What follows from an estimate under a covariance: errors, tests, predictions and margins."""

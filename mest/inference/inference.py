@@ -1,0 +1,178 @@
+"""An estimate under a covariance: all that results hold."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mest._typing import Array
+from mest.binding.problem import ModelProblem
+from mest.covariance import stages
+from mest.covariance.components import NoTerms, Sandwich, UnitSummary
+from mest.covariance.result import Covariance
+from mest.exceptions import DataError
+from mest.fitting.choice import CovarianceChoice
+from mest.fitting.contract import Estimate, Problem, Reported
+from mest.inference import intervals, withholding
+from mest.inference.lost import LostDegrees, plain_options
+
+
+@dataclass(eq=False)
+class Inference:
+    """It does not change once it is made. Its contrasts are of the reported parameters.
+
+    Attributes:
+        params, names: What is reported, to which `cov`, `bse` and `df` belong.
+        gradient: Their derivative with respect to the fitted parameters, unless they are those.
+        remarks: Notes on their errors.
+    """
+
+    problem: Problem
+    estimate: Estimate
+    choice: CovarianceChoice
+    covariance: Covariance
+    params: Array
+    names: list[str]
+    gradient: Array | None
+    use_t: bool
+    cov: Array
+    bse: Array
+    df: Array
+    remarks: Sequence[str] = ()
+
+    @classmethod
+    def of(
+        cls,
+        problem: Problem,
+        estimate: Estimate,
+        choice: CovarianceChoice,
+        reported: Reported | None = None,
+    ) -> Inference:
+        params, names, gradient = reported or (estimate.params, estimate.names, None)
+        if reported is not None or problem.param_names is None:
+            problem = problem.renamed(names)
+        two_step = estimate.details.get("two_step")
+        covariance = choice.apply(estimate.components, problem, estimate.names, two_step)
+        if isinstance(problem, ModelProblem):
+            estimate = problem.diagnosed(estimate, choice)
+        use_t = covariance.degrees is not None if choice.use_t is None else bool(choice.use_t)
+        fields = problem, estimate, choice, covariance, params, names, gradient, use_t
+        return _with_errors(cls(*fields, cov=params, bse=params, df=params))
+
+    def under(self, choice: CovarianceChoice) -> Inference:
+        shown = None if self.gradient is None else Reported(self.params, self.names, self.gradient)
+        return self.of(self.problem, self.estimate, choice, shown)
+
+    def using_t(self, use_t: bool) -> Inference:
+        return _with_errors(replace(self, choice=replace(self.choice, use_t=use_t), use_t=use_t))
+
+    def reporting(self, reported: Reported) -> Inference:
+        """For functions of what is reported now."""
+        return _with_errors(
+            replace(
+                self,
+                problem=self.problem.renamed(reported.names),
+                estimate=replace(
+                    self.estimate, details={**self.estimate.details, "transformed": True}
+                ),
+                params=reported.values,
+                names=reported.names,
+                gradient=self.fitted_contrasts(reported.gradient),
+            )
+        )
+
+    def without_data(self) -> Inference:
+        old = self.estimate.components
+        components = Sandwich(
+            old.bread,
+            old.meat,
+            old.inverse,
+            nobs=old.nobs,
+            units=UnitSummary(old.n_units, old.units.grouped),
+            terms=NoTerms("the data were removed."),
+            stages=[stage._replace(present=None) for stage in old.stages],
+            root=old.root,
+        )
+        components.probed = dict(old.probed)
+        details = {name: value for name, value in self.estimate.details.items() if name != "rows"}
+        options = plain_options(self.choice.cov_kwds)
+        return replace(
+            self,
+            problem=self.problem.without_data(),
+            estimate=replace(self.estimate, components=components, solved=None, details=details),
+            choice=CovarianceChoice(self.cov_type_name, options, self.choice.use_t),
+            covariance=replace(self.covariance, degrees=self.lost_degrees()),
+        )
+
+    def lost_degrees(self) -> LostDegrees | None:
+        """What is left of any chosen degrees of freedom once the rows are gone."""
+        if self.covariance.degrees is None:
+            return None
+        return LostDegrees(self.fitted_contrasts(np.eye(len(self.df))), self.df)
+
+    @property
+    def cov_type_name(self) -> str:
+        cov_type = self.choice.cov_type
+        return cov_type if isinstance(cov_type, str) else self.covariance.description
+
+    def fitted_contrasts(self, contrasts: Array) -> Array:
+        return contrasts if self.gradient is None else contrasts @ self.gradient
+
+    def errors_of(self, contrasts: Array, warns: bool = True) -> Array:
+        """The standard error of each row, or NaN where there is none."""
+        contrasts = self.fitted_contrasts(contrasts)
+        errors, lost = withholding.errors_of(self, contrasts)
+        if warns:
+            withholding.warn_about_contrasts(self, contrasts, errors, lost)
+        return errors
+
+    def df_of(self, contrasts: Array, exact: bool = True) -> Array:
+        """The degrees of freedom of a t test of each row."""
+        fitted, degrees = self.fitted_contrasts(contrasts), self.covariance.degrees
+        if not exact and isinstance(degrees, LostDegrees):
+            return degrees.or_fewest(fitted)
+        if degrees is not None:
+            starts = range(0, len(fitted), 64)
+            return np.concatenate([degrees.single(fitted[i : i + 64]) for i in starts])
+        if (df := self._stage_df()).max() < 1:
+            raise DataError("t inference needs more units than parameters. Use use_t=False.")
+        df = stages.contrast_df(self.estimate.components.stages, df, fitted)
+        return np.where(df < 1, np.nan, df)
+
+    def _stage_df(self) -> Array:
+        parts, grouped = self.estimate.components.stages, self.estimate.components.units.grouped
+        if self.covariance.df is not None:
+            return np.full(len(parts), self.covariance.df, dtype=float)
+        return np.array([s.n_units - (1 if grouped else s.spent) for s in parts], dtype=float)
+
+    @property
+    def df_resid(self) -> float:
+        df = self._stage_df()
+        return float(df[-1] if self.estimate.components.stages[-1].follows else df.min())
+
+    @property
+    def tvalues(self) -> Array:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return self.params / self.bse
+
+    @property
+    def pvalues(self) -> Array:
+        return intervals.p_values(self.tvalues, self.df)
+
+    def bounds(self, alpha: float) -> Array:
+        half = intervals.critical_values(alpha, self.df) * self.bse
+        return np.column_stack([self.params - half, self.params + half])
+
+
+def _with_errors(new: Inference) -> Inference:
+    """Work out `cov`, `bse`, `df` and `remarks`."""
+    matrix, gradient, identity = new.covariance.matrix, new.gradient, np.eye(len(new.names))
+    new.cov = matrix if gradient is None else gradient @ matrix @ gradient.T
+    new.bse = new.errors_of(identity, warns=False)
+    new.df = new.df_of(identity, False) if new.use_t else np.full(len(identity), np.inf)
+    if new.covariance.degrees is not None:
+        new.df[np.isnan(new.bse) & new.use_t] = np.nan
+    new.remarks = withholding.review(new)
+    return new

@@ -1,0 +1,76 @@
+"""The tests and intervals of results."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from mest._typing import Raw
+from mest.exceptions import MestError
+from mest.inference import hypotheses, intervals
+from mest.inference.inference import Inference
+from mest.inference.named import positions
+
+if TYPE_CHECKING:
+    from statsmodels.stats.contrast import ContrastResults, WaldTestResults
+
+
+class Testing:
+    _inference: Inference
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Intervals of coverage 1 − alpha, in columns 0 and 1."""
+        return pd.DataFrame(self._inference.bounds(alpha), index=self._inference.names)
+
+    def conf_band(self, names: Raw = None, alpha: float = 0.05, seed: Raw = None) -> pd.DataFrame:
+        """Sup-t intervals that cover all the named parameters at once, in columns 0 and 1.
+
+        The critical value is simulated, so pass `seed` to reproduce it exactly.
+        """
+        inference = self._inference
+        chosen = positions(inference.names, names)
+        random = [j for j in chosen if inference.bse[j] > 0]
+        level = intervals.pointwise_alpha(inference.cov[np.ix_(random, random)], alpha, seed)
+        return self.conf_int(level).iloc[chosen]
+
+    def t_test(self, r_matrix: Raw, *, use_t: bool | None = None) -> ContrastResults:
+        """Test each row of a hypothesis: `"x1 = x2, x3 = 1"`, a matrix R or a pair (R, q)."""
+        return hypotheses.t_test(self._inference, r_matrix, use_t)
+
+    def wald_test(
+        self, r_matrix: Raw, *, use_f: bool | None = None, scalar: bool = True
+    ) -> ContrastResults:
+        """Test the rows of a hypothesis jointly. The statistic is a number whatever `scalar` says.
+
+        Under a chosen `df`, the F test is Pustejovsky and Tipton's HTZ, which scales the statistic
+        too. It is NaN, with a warning, if a row has no standard error.
+
+        Raises:
+            IdentificationError: If there are more constraints than their covariance has rank.
+        """
+        return hypotheses.wald_test(self._inference, r_matrix, use_f)
+
+    def f_test(self, r_matrix: Raw) -> ContrastResults:
+        """`wald_test` with an F distribution."""
+        return hypotheses.wald_test(self._inference, r_matrix, True)
+
+    def wald_test_terms(
+        self,
+        skip_single: bool = False,
+        extra_constraints: Raw = None,
+        combine_terms: Sequence[str] | None = None,
+        scalar: bool = True,
+    ) -> WaldTestResults:
+        """A joint test for each term of the formula, and for each other parameter."""
+        return hypotheses.wald_test_terms(
+            self._inference, skip_single, extra_constraints, combine_terms
+        )
+
+    def jtest(self) -> hypotheses.JTest:
+        """Hansen's test of over-identification, with `statistic`, `df` and `pvalue`."""
+        if "jtest" not in (details := self._inference.estimate.details):
+            raise MestError("jtest needs a GMM fit with more equations than parameters.")
+        return hypotheses.JTest(*details["jtest"])

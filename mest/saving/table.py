@@ -1,0 +1,196 @@
+"""Every name in the saved format, with the class or attribute that it stands for today.
+
+Fields are words. Never change a name or a field: after a rename, write `field=attribute`. A new
+field needs a default in its class, because older files lack it. Public classes and functions go
+by their public names, and the public attributes of models by theirs.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from mest.causal.base import CausalModel
+from mest.causal.results import CausalResults
+from mest.correlation.supplied import absolute_distance
+from mest.covariance import components, estimability
+from mest.covariance.result import Covariance
+from mest.covariance.stages import Stage
+from mest.data import design, factors, rows, sample, source, units
+from mest.families.response import Response
+from mest.fitting import bread, choice, contract, gmm, unit_terms
+from mest.inference import inference, lost, margins
+from mest.models import base, function, glm, iv, moments, quantile, regression, rlm
+from mest.models.gee.model import GEE
+from mest.models.gee.results import GEEResults
+from mest.models.random_intercept import RandomInterceptResults
+from mest.results.results import MarginalEffects
+from mest.stacking import depends, designs, dispersion, member, named_design, reach, recipes, shifts
+from mest.stacking.adapters import counts, cox, likelihoods, registry
+from mest.stacking.model import JointModel, Target
+from mest.stacking.stack import Stack
+
+
+def _fields(words: str) -> dict[str, str]:
+    return {word.partition("=")[0]: word.rpartition("=")[2] for word in words.split()}
+
+
+class Kind(NamedTuple):
+    """A record. `make` takes its attributes as keywords."""
+
+    cls: type
+    attributes: dict[str, str]
+    make: Callable[..., Any]
+
+
+def _made(cls: type, words: str) -> Kind:
+    """By its constructor."""
+    return Kind(cls, _fields(words), cls)
+
+
+def _set(cls: type, words: str, **defaults: object) -> Kind:
+    """Without its constructor."""
+
+    def make(**attributes: object) -> object:
+        obj: Any = object.__new__(cls)
+        getattr(obj, "__setstate__", vars(obj).update)(defaults | attributes)
+        return obj
+
+    return Kind(cls, _fields(words), make)
+
+
+def _sandwich(probed: dict[str, Any], stored_scores: Any, **parts: Any) -> components.Sandwich:
+    sandwich = components.Sandwich(**parts, scores=stored_scores)
+    sandwich.probed = probed
+    return sandwich
+
+
+KINDS = {
+    # The inference
+    "inference": _made(
+        inference.Inference,
+        "problem estimate choice covariance params names gradient use_t cov bse df remarks",
+    ),
+    "estimate": _made(
+        contract.Estimate,
+        "params names components derivative converged n_dropped solved notes details",
+    ),
+    "choice": _made(choice.CovarianceChoice, "cov_type cov_kwds use_t"),
+    "covariance": _made(Covariance, "matrix description df degrees notes estimability benchmark"),
+    "estimability": _made(estimability.Estimability, "noise constant loadings solitary"),
+    "solitary": _made(estimability.Solitary, "own shared free scales noun n_clusters"),
+    "sandwich": Kind(
+        components.Sandwich,
+        _fields(
+            "bread meat inverse nobs units terms scores=stored_scores present stages root probed"
+        ),
+        _sandwich,
+    ),
+    "unit summary": _made(components.UnitSummary, "n_units grouped labels counts"),
+    "stage": _made(Stage, "span spent nobs n_units present follows"),
+    "root": _made(components.Root, "params total squares"),
+    "no terms": _made(components.NoTerms, "reason"),
+    "lost degrees": _made(lost.LostDegrees, "known df"),
+    "lost model": _made(lost.LostModel, "reason endog_names exog_names"),
+    "lost problem": _made(lost.LostProblem, "model sample"),
+    # The data
+    "sample": _made(sample.Sample, "rows units groups weights freq_weights"),
+    "rows": _made(rows.Rows, "source positions n_dropped frame subset is_labelled"),
+    "units": _made(units.Units, "labels codes counts"),
+    "source": _made(
+        source.Source, "names formula design keyword_columns known_columns is_unchecked"
+    ),
+    "design": _made(
+        design.Design, "factors levels products column_names terms is_across_rows is_rowwise"
+    ),
+    "factor": _set(factors.Factor, "name code width columns objects modules transforms"),
+    # The equations
+    "response": _made(Response, "family"),
+    "terms": _made(unit_terms.ModelTerms, "problem params differentiation"),
+    "differentiation": _made(
+        bread.Differentiation,
+        "jacobian label problem notes directions jumping windows lean may_trace",
+    ),
+    "projected": _made(gmm.Projected, "inner weight derivative projection"),
+    "traits": _made(
+        contract.Traits,
+        "rowwise overidentified has_jacobian has_smooth_psi analytic continuous concave",
+    ),
+    "effects": _set(
+        margins.WithEffects,
+        "inner name sample source endog exog exog_names param_names traits centre effects gradient "
+        "sizes is_smoothed smoothing_note",
+    ),
+    # Stacks
+    "target": _made(Target, "names psi bounds leads missing"),
+    "member": _made(
+        member.Member,
+        "name problem names start positions weights designs shifts inputs per_fit_weight "
+        "has_stack_weights is_exact terms on_boundary arrays outcomes kept predictor "
+        "predicts_new_rows refusal scale anchor smoothing_error fitted_inputs residuals",
+    ),
+    "dependent": _made(
+        depends.Dependent, "fit weights offset columns has_stack_weights on_override"
+    ),
+    "scale": _made(dispersion.Scale, "value is_parameter is_added equation"),
+    "dispersion": _made(dispersion.Dispersion, "shares is_average is_deviance"),
+    "shift": _made(shifts.Shift, "values sources"),
+    "designs": _set(designs.Designs, "recipe frame positions built linear looks_across_rows"),
+    "engine design": _set(recipes.EngineDesign, "columns text", spec=None, context=None),
+    "column design": _set(recipes.ColumnDesign, "sources known positions rules"),
+    "named design": _set(named_design.NamedDesign, "columns factors levels"),
+    "product": _made(reach.Product, "factors fixed"),
+    "in design": _made(reach.InDesign, "recipe position"),
+    "weights from": _made(reach.WeightsFrom, "func is_inverse"),
+    "counts": _made(counts.Counts, "kind power"),
+    "risk sets": _set(cox.RiskSets, "event efron slot_strata enters leaves slot ties gone"),
+}
+
+# The parts of each model and its subclasses, and those of its attributes that are not public.
+_MODELS: dict[type, str] = {
+    base.EstimatingEquationModel: "sample source exog_labels reported_names is_smoothed smoothing_note",
+    function.FunctionModel: "function smooth_function missing table",
+    moments.Moments: "level_names",
+    regression.FamilyRegression: "response bread trials",
+    glm.GLM: "gain",
+    GEE: "ddof is_updated time_dtype pooled is_anchored held instruments is_unsettled",
+    iv.IV: "projected",
+    rlm.RLM: "n_counted",
+    quantile.Quantile: "kernels",
+    quantile.QuantReg: "kernels",
+    JointModel: "frame members target",
+    Stack: "notes dependent",
+    CausalModel: "arms",
+    counts.NegativeBinomial: "is_nb1",
+    counts.ZeroInflated: "exog_infl counts is_probit",
+    counts.Hurdle: "parts",
+    likelihoods.Ordered: "distribution",
+    likelihoods.Beta: "exog_precision links",
+    likelihoods.ScoreObs: "fitted_model=source steps folds_exposure",
+    cox.Cox: "risk_sets",
+}
+MODEL_FIELDS = {cls: _fields(words) for cls, words in _MODELS.items()}
+
+# Classes and functions that have no public name.
+NAMED: dict[str, object] = {
+    "stack model": Stack,
+    "negative binomial": counts.NegativeBinomial,
+    "zero inflated": counts.ZeroInflated,
+    "hurdle": counts.Hurdle,
+    "multinomial": likelihoods.Multinomial,
+    "ordered": likelihoods.Ordered,
+    "beta": likelihoods.Beta,
+    "black box": likelihoods.ScoreObs,
+    "cox": cox.Cox,
+    "gee in row order": registry.GEEInRowOrder,
+    "marginal effects": MarginalEffects,
+    "regression results": regression.RegressionResults,
+    "family results": regression.FamilyResults,
+    "glm results": glm.GLMResults,
+    "gee results": GEEResults,
+    "iv results": iv.IVResults,
+    "rlm results": rlm.RLMResults,
+    "random intercept results": RandomInterceptResults,
+    "causal results": CausalResults,
+    "C": factors.Categorical,
+    "counted": factors.counted,
+    "absolute distance": absolute_distance,
+}
