@@ -18,6 +18,7 @@ LAYERS = [
     "results",
     "models",
     "stacking",
+    "weighting",
     "causal",
     "saving",
 ]

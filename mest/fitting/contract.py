@@ -278,6 +278,10 @@ class Problem(Hooks, abc.ABC):
         """`endog`, `exog` or one of `extra_arrays`; None if it has no such array."""
         return getattr(self, name) if name in ("endog", "exog") else None
 
+    def estimated_weights(self, params: Array) -> Array | None:
+        """The weights that a weight model gives its rows. They follow a traced `params`."""
+        return None
+
     def row_sizes(self) -> Array | None:
         """How many individuals each row stands for, apart from its weights."""
         return None
