@@ -36,6 +36,10 @@ class RunawayError(IdentificationError, ConvergenceError):
     """The equations vanish only at infinity, which is both kinds of failure."""
 
 
+class MissingMember(MestError, AttributeError):
+    """It has no meaning for this object, or no longer. `hasattr` is then False."""
+
+
 class MestWarning(UserWarning):
     """Base of every warning that mest gives."""
 

@@ -64,6 +64,13 @@ def transformed(inference: Inference, func: Callable[[Raw], Raw], names: Raw) ->
     value, gradient = linearise(call, inference.params, inference.bse)
     if names is None and isinstance(example, Mapping | pd.Series):
         names = list(example.keys())
+    elif (
+        names is None
+        and np.ndim(example) == 1
+        and not isinstance(example, list | tuple)
+        and _is_diagonal(gradient)
+    ):
+        names = inference.names
     elif names is None:
         names = [f"f{j}" for j in range(len(value))]
     names = [names] if isinstance(names, str) else [str(name) for name in names]
@@ -75,3 +82,20 @@ def transformed(inference: Inference, func: Callable[[Raw], Raw], names: Raw) ->
         which = listing(np.array(names)[bad])
         raise DataError(f"func or its derivative is not finite at the estimates, for {which}.")
     return inference.reporting(Reported(value, names, gradient))
+
+
+def _is_diagonal(gradient: Array) -> bool:
+    rows, columns = np.nonzero(gradient)
+    return gradient.shape[0] == gradient.shape[1] and bool((rows == columns).all())
+
+
+def is_exponentiated(inference: Inference) -> bool:
+    """Whether any reported value is the exponential of a fitted parameter."""
+    if (gradient := inference.gradient) is None:
+        return False
+    rows, columns = np.nonzero(gradient * (np.count_nonzero(gradient, axis=1) == 1)[:, None])
+    with np.errstate(over="ignore"):
+        ratios = np.exp(inference.estimate.params[columns])
+    return bool(
+        (np.isclose([inference.params[rows], gradient[rows, columns]], ratios).all(0)).any()
+    )

@@ -12,7 +12,7 @@ from mest.covariance.registry import CovType, find_estimator
 from mest.covariance.result import Degrees
 from mest.data.sample import Sample
 from mest.data.source import Source
-from mest.exceptions import MestError, warn
+from mest.exceptions import MestError, MissingMember, warn
 from mest.fitting.contract import Problem, Traits
 
 _NEED_ROWS = "need the model and its rows, which these results no longer hold"
@@ -95,10 +95,6 @@ class LostDegrees:
         return least
 
 
-class _MissingModel(MestError, AttributeError):
-    pass
-
-
 @dataclass(eq=False)
 class LostModel:
     """What loaded results hold in place of a model whose code is not available."""
@@ -110,7 +106,7 @@ class LostModel:
     exog = None
 
     def __mest_problem__(self) -> NoReturn:
-        raise _MissingModel(f"This needs the model, which is missing because {self.reason}.")
+        raise MissingMember(f"This needs the model, which is missing because {self.reason}.")
 
     def __getattr__(self, name: str) -> NoReturn:
         if name == "reason":  # while it is being copied

@@ -6,7 +6,7 @@ import abc
 import inspect
 from collections.abc import Mapping
 from types import SimpleNamespace
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, NoReturn, Self
 
 from mest._typing import Array, Raw
 from mest.binding.problem import (
@@ -31,6 +31,7 @@ from mest.inference.inference import Inference
 from mest.inference.named import position
 from mest.partitioned.entry import from_sides
 from mest.partitioned.fitting import watching
+from mest.results.habits import ON_MODELS, explain_absence
 from mest.results.plots import plot_sum
 from mest.results.results import EstimatingEquationResults
 
@@ -220,6 +221,7 @@ class EstimatingEquationModel(abc.ABC):
         maxiter: int = DEFAULT_MAXITER,
         tol: float = DEFAULT_TOL,
         bandwidth: Raw = None,
+        disp: object = None,
         **options: Raw,
     ) -> EstimatingEquationResults:
         """Solve the equations and work out the covariance.
@@ -236,6 +238,7 @@ class EstimatingEquationModel(abc.ABC):
             maxiter: The most Newton iterations.
             tol: Stop at a step of this many standard errors.
             bandwidth: The half-width of a smoothed derivative, in the parameters' units.
+            disp: Ignored, since a fit prints nothing.
             **options: Those of particular models: `bread` for GLM and GEE, `first_step_weight`
                 for GMM, `progress` on Dask.
 
@@ -274,6 +277,11 @@ class EstimatingEquationModel(abc.ABC):
         names = parameter_names(problem, params)
         j = position(names, name)
         return plot_sum(problem, params, j, names[j], values, ax)
+
+    if not TYPE_CHECKING:  # or a type checker would let any name pass
+
+        def __getattr__(self, name: str) -> NoReturn:
+            explain_absence(self, name, ON_MODELS)
 
 
 def _infer(model: EstimatingEquationModel, request: Request) -> EstimatingEquationResults:

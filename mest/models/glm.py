@@ -10,8 +10,8 @@ from mest.data.inputs import check_weights
 from mest.derivatives.traced import Traced, combine, value_of
 from mest.exceptions import DataError
 from mest.fitting.contract import Traits
-from mest.fitting.gathering import row_counts
-from mest.models.regression import FamilyProblem, FamilyRegression, FamilyResults
+from mest.models.glm_results import GLMResults, pearson_scale
+from mest.models.regression import FamilyProblem, FamilyRegression
 from mest.solvers.linear import invert
 
 
@@ -53,26 +53,13 @@ class GLMProblem(FamilyProblem):
         information = curve.slope if self.response.is_canonical else curve.slope**2 / curve.variance
         return information if self.precision is None else information * self.precision
 
-    def scale(self, params: Array) -> float:
-        if self.response.has_unit_scale:
-            return 1.0
-        self.require_rows("scale")
-        curve = self.response.curve(self.linear_predictor(params))
-        squares = (self.endog - curve.mean) ** 2 / curve.variance
-        squares = squares if self.precision is None else squares * self.precision
-        counts = row_counts(self, len(params))[:, 0]
-        if (n := counts.sum()) <= len(params):
-            return np.nan
-        weights = self.sample.row_weights * (counts > 0)
-        return float(np.average(squares, weights=weights) * n / (n - len(params)))
-
     def naive_covariance(self, params: Array) -> Array:
         """φ I⁻¹ with the expected information I; sampling weights make that a sandwich too."""
         sample, rows = self.sample, self.exog.T * self.information(params)
         inverse = invert((rows * sample.row_weights) @ self.exog).matrix
         if sample.weights is not None:
             inverse = inverse @ ((rows * sample.square_multiplier) @ self.exog) @ inverse
-        if np.isnan(scale := self.scale(params)):
+        if np.isnan(scale := pearson_scale(self, params)):
             raise DataError(
                 "The model has as many parameters as rows, so no residual is left to estimate its "
                 "scale. Drop some terms."
@@ -85,23 +72,6 @@ class GLMProblem(FamilyProblem):
         if sample.is_grouped and sample.freq_weights is not None:
             variances = variances * sample.freq_weights
         return self.exog, self.exog * variances[:, None]
-
-
-class GLMResults(FamilyResults):
-    """Results of a `GLM`."""
-
-    @property
-    def scale(self) -> float:
-        """Pearson's estimate of the dispersion; 1 for binomial and count families."""
-        estimate = self._inference.estimate
-        if "scale" not in estimate.details:
-            estimate.details["scale"] = GLMProblem(self.model).scale(estimate.params)
-        return estimate.details["scale"]
-
-    def remove_data(self) -> None:
-        if self.model.nobs:
-            self.scale  # noqa: B018  (it needs the rows)
-        super().remove_data()
 
 
 class GLM(FamilyRegression, hooks=GLMProblem, results=GLMResults):

@@ -30,6 +30,21 @@ class RegressionResults(EstimatingEquationResults):
         """The outcome less the prediction."""
         return -self.predict() + self.model.endog
 
+    @property
+    def df_model(self) -> int:
+        """The number of coefficients, less one if some combination of the columns is constant."""
+        problem, details = self._inference.problem, self._inference.estimate.details
+        if "df_model" not in details and problem.sample.nobs:
+            exog = problem.exog[problem.sample.row_weights > 0]
+            ones = exog @ least_squares(exog, np.ones(len(exog)))
+            details["df_model"] = exog.shape[1] - np.allclose(ones, 1, rtol=0, atol=1e-7)
+        names = problem.exog_names or ()
+        return details.get("df_model", sum(name not in ("Intercept", "const") for name in names))
+
+    def remove_data(self) -> None:
+        self.df_model  # noqa: B018  (it needs the rows)
+        super().remove_data()
+
 
 class Regression(EstimatingEquationModel, results=RegressionResults):
     """One outcome and a design, whose columns are the first parameters."""

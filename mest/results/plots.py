@@ -42,6 +42,17 @@ def label_rows(ax: Axes, names: Sequence[object] | pd.Index) -> None:
     ax.set_ylim(len(names) - 0.5, -0.5)
 
 
+def _logarithmic(ax: Axes, span: float) -> None:
+    """Ticks at plain numbers, as many as the ratio of the ends leaves room for."""
+    from matplotlib import ticker
+
+    ax.set_xscale("log")
+    locator = ticker.LogLocator(subs=(1, 2, 5) if span < 1e3 else (1,))
+    ax.xaxis.set_major_locator(locator if span > 8 else ticker.MaxNLocator(6, steps=[1, 2, 5]))
+    ax.xaxis.set_major_formatter("{x:g}")
+    ax.xaxis.set_minor_locator(ticker.NullLocator())
+
+
 class Plots:
     """The plots of results. Each takes `ax` and returns the figure, as in statsmodels."""
 
@@ -49,17 +60,20 @@ class Plots:
     influence: Callable[..., pd.DataFrame]
 
     def plot_coefficients(
-        self, names: Raw = None, alpha: float = 0.05, ax: Axes | None = None
+        self, names: Raw = None, alpha: float = 0.05, ax: Axes | None = None, *, exp: bool = False
     ) -> FigureBase:
-        """Estimates with their intervals."""
+        """Estimates with their intervals; with `exp`, as ratios on a logarithmic axis."""
         inference = self._inference
         chosen = positions(inference.names, names)
         params, (low, high) = inference.params[chosen], inference.bounds(alpha)[chosen].T
         ax = axes(ax, len(chosen))
-        ax.axvline(0, color="0.6", linewidth=0.8)
+        if exp:
+            params, low, high = np.exp([params, low, high])
+            _logarithmic(ax, np.nanmax([*high, *params, 1]) / np.nanmin([*low, *params, 1]))
+        ax.axvline(float(exp), color="0.6", linewidth=0.8)
         ax.errorbar(params, range(len(chosen)), xerr=[params - low, high - params], fmt="o")
         label_rows(ax, [inference.names[j] for j in chosen])
-        ax.set_xlabel(f"Estimate and {100 * (1 - alpha):g}% interval")
+        ax.set_xlabel(f"{'Ratio' if exp else 'Estimate'} and {100 * (1 - alpha):g}% interval")
         return ax.figure
 
     def plot_influence(

@@ -6,7 +6,7 @@ import copy
 from collections.abc import Callable
 from dataclasses import replace
 from functools import lru_cache
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, NoReturn, Self
 
 import numpy as np
 import pandas as pd
@@ -22,6 +22,7 @@ from mest.inference.lost import LostModel, LostProblem
 from mest.inference.named import position
 from mest.results import storing
 from mest.results.derived import DerivedModel
+from mest.results.habits import ON_RESULTS, explain_absence
 from mest.results.plots import Plots
 from mest.results.predicting import Predicting
 from mest.results.reporting import Reporting
@@ -119,6 +120,12 @@ class EstimatingEquationResults(Testing, Predicting["MarginalEffects"], Reportin
         return self._inference.df_resid
 
     @property
+    def df_model(self) -> int:
+        """The number of parameters, less any that is named as an intercept."""
+        names = self._inference.names
+        return sum(name.rpartition(".")[2] not in ("Intercept", "const") for name in names)
+
+    @property
     def components(self) -> Components:
         """The bread and the meat of the fitted equations."""
         return Components(self._inference.estimate.components)
@@ -174,7 +181,7 @@ class EstimatingEquationResults(Testing, Predicting["MarginalEffects"], Reportin
         Args:
             func: Takes the parameters, indexed by name or position, and returns a number, a
                 vector, or a dict whose keys name its entries.
-            names: The names of the new parameters.
+            names: The names of the new parameters. An elementwise `func` keeps the old ones.
         """
         return EstimatingEquationResults(delta.transformed(self._inference, func, names))
 
@@ -187,6 +194,11 @@ class EstimatingEquationResults(Testing, Predicting["MarginalEffects"], Reportin
 
     def _as_margins(self, inference: Inference) -> MarginalEffects:
         return MarginalEffects(inference)
+
+    if not TYPE_CHECKING:  # or a type checker would let any name pass
+
+        def __getattr__(self, name: str) -> NoReturn:
+            explain_absence(self, name, ON_RESULTS)
 
     def __repr__(self) -> str:
         k = len(self._inference.names)

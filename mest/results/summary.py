@@ -16,6 +16,7 @@ import pandas as pd
 if TYPE_CHECKING:
     from statsmodels.iolib.table import SimpleTable
 
+_CELL = "padding: 0.15em 0.6em; white-space: nowrap"
 _LATEX = {
     **{symbol: "\\" + symbol for symbol in "&%$#_{}"},
     "\\": r"\textbackslash{}",
@@ -173,20 +174,24 @@ class Summary:
     def as_html(self) -> str:
         def row(cells: list[str], tag: str) -> str:
             label, *rest = map(html.escape, cells)
-            body = "".join(f'<{tag} style="text-align: right">{cell}</{tag}>' for cell in rest)
-            return f'<tr><th style="text-align: left">{label}</th>{body}</tr>'
+            body = "".join(
+                f'<{tag} style="{_CELL}; text-align: right">{cell}</{tag}>' for cell in rest
+            )
+            return f'<tr><th style="{_CELL}; text-align: left">{label}</th>{body}</tr>'
 
         def table(title: str, rows: list[str]) -> str:
             caption = f"<caption>{html.escape(title)}</caption>" if title else ""
             # The classes keep a notebook's MathJax from reading dollar signs in names.
-            opening = '<table class="simpletable tex2jax_ignore mathjax_ignore">'
+            classes = "simpletable tex2jax_ignore mathjax_ignore"
+            opening = f'<table class="{classes}" style="margin-bottom: 1em">'
             return "\n".join([opening + caption, *rows, "</table>"])
 
         parts = [
             table(self.title, [row([f"{label}:", value], "td") for label, value in self._facts])
         ]
         for t in self._tables:
-            parts.append(table(t.title, [row(t.header, "th"), *(row(r, "td") for r in t.rows)]))
+            head = [row(t.header, "th")] if t.header else []
+            parts.append(table(t.title, [*head, *(row(r, "td") for r in t.rows)]))
         parts += [
             f'<p class="tex2jax_ignore mathjax_ignore">{html.escape(n)}</p>' for n in self.notes
         ]
@@ -199,10 +204,10 @@ class Summary:
             def line(cells: list[str]) -> str:
                 return " & ".join(map(_latex, cells)) + r" \\"
 
-            head = [] if header is None else [line(header), r"\hline"]
+            head = [] if not header else [line(header), r"\hline"]
             return [
                 *[rf"\textbf{{{_latex(title)}}}", ""] * bool(title),
-                rf"\begin{{tabular}}{{l{'r' * (len(rows[0]) - 1)}}}",
+                rf"\begin{{tabular}}{{l{'r' * (len(rows[0]) - 1 if rows else 0)}}}",
                 r"\hline",
                 *head,
                 *map(line, rows),
