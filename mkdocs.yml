@@ -39,8 +39,11 @@ nav:
   - Built-in models: models.md
   - Stacking: stacking.md
   - Causal effects: causal.md
+  - Estimated weights: weights.md
   - Choosing a covariance: covariances.md
   - Results: results.md
+  - Tables for a paper: tables.md
+  - Multiple imputation: imputation.md
   - Saving: saving.md
   - Data and formulas: data.md
   - Dask: dask.md

@@ -24,11 +24,14 @@ from mest.models.quantile import Quantile, QuantReg
 from mest.models.random_intercept import RandomInterceptLogit
 from mest.models.ratio import Ratio
 from mest.models.rlm import RLM
+from mest.results.pooled import pool
 from mest.results.results import EstimatingEquationResults
 from mest.saving import load
 from mest.stacking.adapters.registry import register_adapter
 from mest.stacking.build import stack
 from mest.stacking.depends import depends
+from mest.weighting.observation import ObservationWeights
+from mest.weighting.treatment import TreatmentWeights
 
 __version__ = "0.1.0"
 
@@ -51,13 +54,16 @@ __all__ = [
     "MestError",
     "MestWarning",
     "Moments",
+    "ObservationWeights",
     "QuantReg",
     "Quantile",
     "RandomInterceptLogit",
     "Ratio",
+    "TreatmentWeights",
     "depends",
     "load",
     "options",
+    "pool",
     "register_adapter",
     "stack",
 ]

@@ -13,6 +13,7 @@ from scipy import special
 from mest._typing import Array, Raw
 from mest.exceptions import DataError, IdentificationError, did_you_mean, listing, warn
 from mest.inference import withholding
+from mest.inference.imputations import Imputations
 from mest.inference.inference import Inference
 from mest.solvers.linear import invert, standardised
 
@@ -86,6 +87,8 @@ def _wald_statistic(inference: Inference, matrix: Array, distance: Array) -> flo
             f"{available}. Some are redundant, or there are too few units or clusters to test so "
             "many at once."
         )
+    if isinstance(degrees := inference.covariance.degrees, Imputations):
+        covariance = degrees.joint_covariance(inference.fitted_contrasts(matrix))
     return _length(distance, covariance)
 
 
@@ -96,6 +99,8 @@ def _as_f(
     q, degrees = len(matrix), inference.covariance.degrees
     if np.isnan(statistic):
         return np.nan, np.nan
+    if isinstance(degrees, Imputations):
+        return degrees.f_test(inference.fitted_contrasts(matrix), statistic)
     if degrees is None or q == 1:
         return statistic / q, float(inference.df_of(matrix).min())
     if (benchmark := inference.covariance.benchmark) is not None:

@@ -12,10 +12,11 @@ from mest.binding.problem import ModelProblem
 from mest.covariance import stages
 from mest.covariance.components import NoTerms, Sandwich, UnitSummary
 from mest.covariance.result import Covariance
-from mest.exceptions import DataError
+from mest.exceptions import DataError, MestError
 from mest.fitting.choice import CovarianceChoice
 from mest.fitting.contract import Estimate, Problem, Reported
 from mest.inference import intervals, withholding
+from mest.inference.imputations import Imputations
 from mest.inference.lost import LostDegrees, plain_options
 
 
@@ -50,18 +51,32 @@ class Inference:
         choice: CovarianceChoice,
         reported: Reported | None = None,
     ) -> Inference:
-        params, names, gradient = reported or (estimate.params, estimate.names, None)
         if reported is not None or problem.param_names is None:
-            problem = problem.renamed(names)
+            problem = problem.renamed((reported or estimate).names)
         two_step = estimate.details.get("two_step")
         covariance = choice.apply(estimate.components, problem, estimate.names, two_step)
         if isinstance(problem, ModelProblem):
             estimate = problem.diagnosed(estimate, choice)
+        return cls.given(problem, estimate, choice, covariance, reported)
+
+    @classmethod
+    def given(
+        cls,
+        problem: Problem,
+        estimate: Estimate,
+        choice: CovarianceChoice,
+        covariance: Covariance,
+        reported: Reported | None = None,
+    ) -> Inference:
+        """For a covariance that has been worked out."""
+        params, names, gradient = reported or (estimate.params, estimate.names, None)
         use_t = covariance.degrees is not None if choice.use_t is None else bool(choice.use_t)
         fields = problem, estimate, choice, covariance, params, names, gradient, use_t
         return _with_errors(cls(*fields, cov=params, bse=params, df=params))
 
     def under(self, choice: CovarianceChoice) -> Inference:
+        if isinstance(self.covariance.degrees, Imputations):
+            raise MestError("These results are pooled. Choose the covariance of each fit instead.")
         shown = None if self.gradient is None else Reported(self.params, self.names, self.gradient)
         return self.of(self.problem, self.estimate, choice, shown)
 
@@ -106,10 +121,10 @@ class Inference:
             covariance=replace(self.covariance, degrees=self.lost_degrees()),
         )
 
-    def lost_degrees(self) -> LostDegrees | None:
+    def lost_degrees(self) -> LostDegrees | Imputations | None:
         """What is left of any chosen degrees of freedom once the rows are gone."""
-        if self.covariance.degrees is None:
-            return None
+        if (degrees := self.covariance.degrees) is None or isinstance(degrees, Imputations):
+            return degrees
         return LostDegrees(self.fitted_contrasts(np.eye(len(self.df))), self.df)
 
     @property

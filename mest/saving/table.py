@@ -18,15 +18,22 @@ from mest.data import design, factors, rows, sample, source, units
 from mest.families.response import Response
 from mest.fitting import bread, choice, contract, gmm, unit_terms
 from mest.inference import inference, lost, margins
-from mest.models import base, function, glm, iv, moments, quantile, regression, rlm
+from mest.inference.imputations import Imputations
+from mest.models import function, glm, iv, moments, quantile, regression, rlm
+from mest.models.base import EstimatingEquationModel
 from mest.models.gee.model import GEE
 from mest.models.gee.results import GEEResults
+from mest.models.glm_results import GLMResults
 from mest.models.random_intercept import RandomInterceptResults
+from mest.results.pooled import PooledResults
 from mest.results.results import MarginalEffects
 from mest.stacking import depends, designs, dispersion, member, named_design, reach, recipes, shifts
 from mest.stacking.adapters import counts, cox, likelihoods, registry
 from mest.stacking.model import JointModel, Target
 from mest.stacking.stack import Stack
+from mest.weighting.base import WeightModel
+from mest.weighting.results import WeightResults
+from mest.weighting.treatment import TreatmentWeights
 
 
 def _fields(words: str) -> dict[str, str]:
@@ -89,6 +96,7 @@ KINDS = {
     "root": _made(components.Root, "params total squares"),
     "no terms": _made(components.NoTerms, "reason"),
     "lost degrees": _made(lost.LostDegrees, "known df"),
+    "imputations": _made(Imputations, "m within between complete_df is_chosen"),
     "lost model": _made(lost.LostModel, "reason endog_names exog_names"),
     "lost problem": _made(lost.LostProblem, "model sample"),
     # The data
@@ -146,7 +154,9 @@ KINDS = {
 
 # The parts of each model and its subclasses, and those of its attributes that are not public.
 _MODELS: dict[type, str] = {
-    base.EstimatingEquationModel: "sample source exog_labels reported_names is_smoothed smoothing_note",
+    EstimatingEquationModel: (
+        "sample source exog_labels reported_names is_smoothed smoothing_note"
+    ),
     function.FunctionModel: "function smooth_function missing table",
     moments.Moments: "level_names",
     regression.FamilyRegression: "response bread trials",
@@ -158,6 +168,8 @@ _MODELS: dict[type, str] = {
     quantile.QuantReg: "kernels",
     JointModel: "frame members target",
     Stack: "notes dependent",
+    WeightModel: "times",
+    TreatmentWeights: "levels treated codes",
     CausalModel: "arms",
     counts.NegativeBinomial: "is_nb1",
     counts.ZeroInflated: "exog_infl counts is_probit",
@@ -182,13 +194,15 @@ NAMED: dict[str, object] = {
     "cox": cox.Cox,
     "gee in row order": registry.GEEInRowOrder,
     "marginal effects": MarginalEffects,
+    "pooled results": PooledResults,
     "regression results": regression.RegressionResults,
     "family results": regression.FamilyResults,
-    "glm results": glm.GLMResults,
+    "glm results": GLMResults,
     "gee results": GEEResults,
     "iv results": iv.IVResults,
     "rlm results": rlm.RLMResults,
     "random intercept results": RandomInterceptResults,
+    "weight results": WeightResults,
     "causal results": CausalResults,
     "C": factors.Categorical,
     "counted": factors.counted,
