@@ -73,6 +73,8 @@ MODELS = {
     "quantreg": formula(mest.QuantReg, "y ~ x", q=0.4),
     "random intercept": formula(mest.RandomInterceptLogit, "b ~ x", groups="g"),
     "stack": stacked,
+    "treatment weights": formula(mest.TreatmentWeights, "f ~ x + w", method="entropy"),
+    "observation weights": formula(mest.ObservationWeights, "b ~ x + z", stabilize="z"),
     "doubly robust": formula(mest.DoublyRobust, "y ~ x + w", "z ~ x + w"),
     "ipw": formula(mest.IPW, "y", "z ~ x + w", estimand="ATT"),
     "g-formula": formula(mest.GFormula, "b ~ z * x", "z", family=BINOMIAL, contrast="log-ratio"),

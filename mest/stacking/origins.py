@@ -70,7 +70,16 @@ class _Origin:
             self._outcome,
         ]
 
+    @cached_property
+    def weights(self) -> Array:
+        """Those that a weight model gives, and NaN for any other."""
+        member = self._member
+        own = member.problem.estimated_weights(self._state.as_fitted().params)
+        return self._origins.of_member(member, own)
+
     def gives(self, values: Array, is_weight: bool) -> bool:
+        if _is_multiple(values, self.weights):
+            return True
         for mean in self.means:
             if self._is_usual_form(values, mean, is_weight):
                 if not any(_agree_in_part(values, given) for given in self.given):

@@ -17,7 +17,9 @@ from mest.stacking.probing import Recording
 from mest.stacking.recipes import ColumnDesign
 from mest.stacking.sampling import fit_weights
 
-_PREDICTIONS = ("predict", "get_prediction", "fittedvalues", "resid", "resid_response", "mu")
+_PREDICTIONS = (
+    *("predict", "get_prediction", "fittedvalues", "resid", "resid_response", "mu", "weights"),
+)
 _LIBRARIES = ("mest", "numpy", "pandas", "scipy", "statsmodels", "patsy")
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from mest._typing import Array, Raw
 from mest.data.columns import any_in_row
 from mest.derivatives.traced import value_of
-from mest.exceptions import DataError, MestError
+from mest.exceptions import DataError, MestError, listing
 from mest.inference.named import named
 from mest.stacking.prediction import Prediction
 from mest.stacking.world import MemberState, World
@@ -29,15 +29,34 @@ def predict(
     if is_plain and which in state.predictions:
         return state.predictions[which].copy()
     try:
-        values = Prediction(state, which, table, keywords).values()
+        if which == "weights":
+            values = _weights(state)
+        else:
+            values = Prediction(state, which, table, keywords).values()
     except MestError as error:
-        raise DataError(f"Model {state.member.name!r} cannot predict: {error}") from error
+        verb = "give weights" if which == "weights" else "predict"
+        raise DataError(f"Model {state.member.name!r} cannot {verb}: {error}") from error
     if len(values) == len(state.earlier.index):
         gaps = any_in_row(np.isnan(value_of(values)))
         state.gaps = gaps if state.gaps is None else gaps | state.gaps
     if is_plain:
         state.predictions[which] = values.copy()
     return values
+
+
+def _weights(state: MemberState) -> Array:
+    member = state.member
+    if changed := [name for name in state.earlier.settings if member.reads(name)]:
+        raise DataError(
+            f"its weights are those of the rows as they were, so {listing(changed)} cannot be set. "
+            "Work the function out from .predict() instead."
+        )
+    weights = state.with_arrays().estimated_weights(state.params)
+    if weights is None:
+        raise DataError(
+            "it is no TreatmentWeights or ObservationWeights. Work them out from its .predict()."
+        )
+    return member.on_all_rows(weights, len(state.earlier.index), np.nan)
 
 
 class ModelView:
@@ -72,6 +91,11 @@ class ModelView:
             )
         return state.all_params[-1] if member.scale.is_parameter else member.scale.value
 
+    @property
+    def weights(self) -> Array:
+        """A weight model's weights on every row of the stack, with NaN on those that it lacks."""
+        return self._answer(self._read(), "weights", None, {})
+
     def predict(self, data: Raw = None, /, **overrides: Raw) -> Array:
         """The mean on every row of the stack, with the given columns set to other values.
 
@@ -87,7 +111,7 @@ class ModelView:
         hint = next((f" Use {use}." for part, use in _INSTEAD.items() if part in name), "")
         raise AttributeError(
             f"A model in a stack has no {name!r}, only what follows its parameters: params, scale, "
-            f"predict() and linear_predictor().{hint}"
+            f"weights, predict() and linear_predictor().{hint}"
         )
 
 
