@@ -64,12 +64,7 @@ def transformed(inference: Inference, func: Callable[[Raw], Raw], names: Raw) ->
     value, gradient = linearise(call, inference.params, inference.bse)
     if names is None and isinstance(example, Mapping | pd.Series):
         names = list(example.keys())
-    elif (
-        names is None
-        and np.ndim(example) == 1
-        and not isinstance(example, list | tuple)
-        and _is_diagonal(gradient)
-    ):
+    elif names is None and getattr(example, "ndim", 0) == 1 and _is_diagonal(gradient):
         names = inference.names
     elif names is None:
         names = [f"f{j}" for j in range(len(value))]
