@@ -36,10 +36,14 @@ TABLES = make_tables.tables()
 LEFT_OUT = {
     "covariance": {"ways"},
     "sandwich": {"n_units"},
-    "response": set(["kind", "link_kind", "is_binomial", "has_unit_scale", "is_canonical"])
-    | {"has_log_link", "is_positive"},
-    "projected": set(["name", "sample", "source", "endog", "exog", "exog_names", "param_names"])
-    | {"param_bounds", "traits"},
+    "projected": {
+        *("name", "sample", "source", "endog", "exog", "exog_names"),
+        *("param_names", "param_bounds", "traits"),
+    },
+    "response": {
+        *("kind", "link_kind", "is_binomial", "has_unit_scale"),
+        *("is_canonical", "has_log_link", "is_positive"),
+    },
     "member": {"find_scale"},
     "engine design": {"spec", "context"},
 }
@@ -151,7 +155,9 @@ def test_an_object_that_the_table_lacks_does_not_leak(monkeypatch):
 
 
 def assert_same_table(found, expected):
-    pd.testing.assert_frame_equal(found, expected, check_index_type=True, check_exact=True)
+    # Python never calls an ambiguous time equal to one in another class of zone: see its text.
+    both = (frame.drop(columns="datetimes", errors="ignore") for frame in (found, expected))
+    pd.testing.assert_frame_equal(*both, check_index_type=True, check_exact=True)
     for name in ("mixed", "times as objects", "datetimes") if "mixed" in expected else ():
         assert list(map(type, found[name])) == list(map(type, expected[name]))
         assert list(map(str, found[name])) == list(map(str, expected[name]))

@@ -27,7 +27,12 @@ CASES = [(file, name, bare) for file, records in FILES.items() for name, bare in
 CORRECTED = {
     *(("quantreg", "margins"), ("quantreg", "refit"), ("stacked quantiles", "refit")),
     *(("trials", "margins"), ("mad", "margins"), ("logged offset", "prediction")),
-    ("weightless rows", "refit"),
+    *(("logged offset", "margins"), ("weightless rows", "refit")),
+}
+# Where the file lacks what it would take to correct it, a warning says so.
+DOUBTFUL = {
+    ("rarer1", "logged offset", True, "prediction"): "fitted with an offset",
+    ("rarer1", "weightless rows", False, "margins"): "standard errors from a root",
 }
 IS_FIRST = ("models1", "rarer1")
 
@@ -37,6 +42,7 @@ def fitted(name):
     return FITS[name]()
 
 
+@pytest.mark.filterwarnings("ignore:The degrees of freedom of a new contrast")
 @pytest.mark.parametrize(("file", "name", "bare"), CASES)
 def test_uses_as_loaded_and_as_saved_again(file, name, bare):
     saved, answers = FILES[file][name, bare]
@@ -44,6 +50,10 @@ def test_uses_as_loaded_and_as_saved_again(file, name, bare):
     again = pickle.loads(pickle.dumps(pickle.loads(saved)))
     assert type(again) is type(loaded) and type(again.model) is type(loaded.model)
     for use, expected in answers.items():
+        if doubt := DOUBTFUL.get((file, name, bare, use)):
+            with pytest.warns(mest.MestWarning, match=doubt):
+                USES[use](again)
+            continue
         if file in IS_FIRST and (name, use) in CORRECTED:
             expected = USES[use](fitted(name))
         for results in (loaded, again):

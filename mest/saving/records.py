@@ -4,8 +4,7 @@ A record is a call whose function is a persistent id, the name. So pickle itself
 shared and circular references, also through a user's own objects.
 """
 
-from __future__ import annotations
-
+import contextlib
 import dataclasses
 import io
 import pickle
@@ -74,11 +73,9 @@ def _describe(obj: Any) -> values.Record | None:
 def name_of(code: Any) -> str:
     """The format's name for a class or a function of mest."""
     name = next((name for name, known in NAMED.items() if known is code), code.__qualname__)
-    try:
+    with contextlib.suppress(AttributeError, ValueError):
         if named(name) is code:
             return name
-    except (AttributeError, ValueError):
-        pass
     raise pickle.PicklingError(f"the saved format has no {name}")
 
 
@@ -130,7 +127,8 @@ def _fill(model: EstimatingEquationModel, contents: dict[str, Any]) -> None:
 
 def build(name: str, fields: dict[str, Any]) -> Any:
     if name not in KINDS:
-        return _BUILDERS[name](**fields)
+        own: dict[str, Any] = {"name": named, "model": _blank, "problem": problem_of}
+        return (own.get(name) or values.BUILDERS[name])(**fields)
     kind = KINDS[name]
     return kind.make(**{kind.attributes[f]: value for f, value in fields.items()})
 
@@ -139,9 +137,6 @@ def _blank(cls: type[EstimatingEquationModel]) -> EstimatingEquationModel:
     model = object.__new__(cls)
     vars(model)["__mest__"] = {}
     return model
-
-
-_BUILDERS = values.BUILDERS | {"name": named, "model": _blank, "problem": problem_of}
 
 
 def prepare(models: list[EstimatingEquationModel]) -> None:

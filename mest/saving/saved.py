@@ -3,12 +3,10 @@
 They are apart so that the inference loads even where the model's code cannot be imported.
 """
 
-from __future__ import annotations
-
-import contextlib
 import copy
 import os
 import pickle
+from contextlib import nullcontext, suppress
 from dataclasses import replace
 from typing import Any
 
@@ -38,16 +36,14 @@ def _live_parts(inference: Inference) -> dict[str, Any]:
     return {"problem": problem, "terms": terms, "solved": solved, "has_own_df": has_own_df}
 
 
-def _without_code(inference: Inference, why_not: str) -> Inference:
+def _without_code(inference: Inference, endog_names: Any, why_not: str) -> Inference:
     problem, components = inference.problem, copy.copy(inference.estimate.components)
     components.terms = NoTerms("")
-    names = problem.source.names.get("endog") or ["y"]
-    outcome = getattr(problem.model, "endog_names", names[0] if len(names) == 1 else names)
     sample, choice = Sample(problem.sample.rows, problem.sample.units), inference.choice
     options = plain_options(choice.cov_kwds, with_rows=True)
     return replace(
         inference,
-        problem=LostProblem(LostModel(why_not, outcome, inference.names), sample),
+        problem=LostProblem(LostModel(why_not, endog_names, inference.names), sample),
         estimate=replace(inference.estimate, components=components, solved=None),
         choice=CovarianceChoice(inference.cov_type_name, options, choice.use_t),
         covariance=replace(inference.covariance, degrees=inference.lost_degrees()),
@@ -65,15 +61,15 @@ def reduce(results: Results) -> Reduced:
     except Exception as error:  # a lambda or a local class, usually
         why_not = why_not or f"its code could not be saved ({error})"
     if model is None:
-        with contextlib.suppress(MestError):
+        with suppress(MestError):
             inference.estimate.components.scores  # noqa: B018  (so that other covariances survive)
     classes = []  # a user's own, then the one of mest's that stands in if that cannot be loaded
     for cls in type(results).__mro__:
-        with contextlib.suppress(pickle.PicklingError, AttributeError):
+        with suppress(pickle.PicklingError, AttributeError):
             classes.append(records.dumps(cls))
         if cls.__module__.startswith("mest."):
             break
-    plain = records.dumps(_without_code(inference, why_not), frame)
+    plain = records.dumps(_without_code(inference, results.model.endog_names, why_not), frame)
     state = {"classes": classes, "table": table, "inference": plain, "model": model}
     return load, ({"format": FORMAT, **state},)
 
@@ -91,7 +87,7 @@ def joined(cls: type, inference: Inference, live: dict[str, Any] | Exception | N
         lost = inference.problem.model
         lost.reason = lost.reason if live is None else f"its code could not be loaded ({live})"
         components.terms = NoTerms(f"the model is missing because {lost.reason}.")
-    results = object.__new__(cls)
+    results: Results = object.__new__(cls)
     Results.__init__(results, inference)
     return results
 
@@ -131,9 +127,7 @@ def load(fname: File) -> Results:
     """Read results that `save` wrote. The file is a pickle, so load only files that you trust."""
     if isinstance(fname, dict) and "format" in fname:  # that pickle is one call of this function
         return _restore(fname)
-    with contextlib.ExitStack() as opened:
-        is_path = isinstance(fname, str | os.PathLike)
-        file: Any = opened.enter_context(open(fname, "rb")) if is_path else fname  # type: ignore[arg-type]
+    with open(fname, "rb") if isinstance(fname, str | os.PathLike) else nullcontext(fname) as file:
         try:
             results = pickle.load(file)
         except (pickle.UnpicklingError, EOFError, ImportError, LookupError, ValueError) as error:

@@ -1,9 +1,10 @@
 """pandas objects as records of arrays, because pandas' own pickles change between its versions."""
 
-from __future__ import annotations
-
 import contextlib
 import datetime
+import pkgutil
+import sys
+import zoneinfo
 from collections.abc import Callable
 from typing import Any
 
@@ -55,17 +56,13 @@ def _describe_column(array: Any) -> Record:
     if isinstance(array, _MASKED):
         values = array.to_numpy(dtype.numpy_dtype, na_value=False)
         return "nullable", {"values": values, "missing": array.isna(), "dtype": dtype.name}
-    if isinstance(array, pd.arrays.NumpyExtensionArray) or isinstance(dtype, np.dtype):
-        if not isinstance(dtype, pd.StringDtype):
-            return "column", {"values": array.to_numpy(), "dtype": str(array.to_numpy().dtype)}
-    values, name = array.to_numpy(object, na_value=None), str(dtype)
+    values = array.to_numpy(object, na_value=None)
     if isinstance(dtype, pd.ArrowDtype):
         import pyarrow
 
         schema = pyarrow.schema([("", dtype.pyarrow_dtype)]).serialize().to_pybytes()
         return "arrow", {"values": values, "schema": schema}
-    if name == "string":
-        name = f"string[{dtype.storage}]"
+    name = f"string[{dtype.storage}]" if dtype.name == "string" else str(dtype)
     return "column", {"values": values, "dtype": name}
 
 
@@ -96,9 +93,7 @@ def _is_from_pytz(obj: object) -> bool:
 
 
 def _is_named_distribution(obj: Any) -> bool:
-    from scipy import stats
-
-    known: Any = getattr(stats, str(getattr(obj, "name", "")), None)
+    known: Any = getattr(sys.modules["scipy.stats"], str(getattr(obj, "name", "")), None)
     return type(known) is type(obj) and (known.a, known.b) == (obj.a, obj.b)
 
 
@@ -118,6 +113,11 @@ def _index(values: Any, name: object, freq: object) -> pd.Index:
         with contextlib.suppress(ValueError):  # a day is 24 hours in some versions only
             index.freq = freq
     return index
+
+
+def _zoned(utc: Array, zone: datetime.tzinfo) -> Any:
+    # By name, which gives the kind of zone that this pandas would, and so an equal dtype.
+    return pd.DatetimeIndex(utc, tz="UTC").tz_convert(getattr(zone, "key", zone)).array
 
 
 def _nullable(values: Array, missing: Array, dtype: str) -> Any:
@@ -142,12 +142,6 @@ def _arrow(values: Array, schema: bytes) -> Any:
     return pd.array(values.tolist(), pd.ArrowDtype(kind))
 
 
-def _distribution(name: str) -> object:
-    from scipy import stats
-
-    return getattr(stats, name)
-
-
 BUILDERS: dict[str, Callable[..., Any]] = {
     "table": _table,
     "series": _series,
@@ -155,7 +149,7 @@ BUILDERS: dict[str, Callable[..., Any]] = {
     "levels": pd.MultiIndex,
     "index": _index,
     "categorical": pd.Categorical.from_codes,
-    "zoned times": lambda utc, zone: pd.DatetimeIndex(utc, tz="UTC").tz_convert(zone).array,
+    "zoned times": _zoned,
     "periods": lambda ordinals, freq: pd.arrays.PeriodArray(ordinals, pd.PeriodDtype(freq)),
     "intervals": pd.arrays.IntervalArray.from_arrays,
     "sparse": lambda values, fill_value: pd.arrays.SparseArray(values, fill_value=fill_value),
@@ -167,6 +161,6 @@ BUILDERS: dict[str, Callable[..., Any]] = {
     "frequency": lambda name, options: getattr(pd.offsets, name)(**options),
     "datetime": lambda time: time.to_pydatetime(),
     "fixed zone": lambda offset: datetime.timezone(offset),
-    "zone": lambda name: pd.DatetimeTZDtype(tz=name).tz,
-    "distribution": _distribution,
+    "zone": lambda name: zoneinfo.ZoneInfo(name),
+    "distribution": lambda name: pkgutil.resolve_name(f"scipy.stats:{name}"),
 }

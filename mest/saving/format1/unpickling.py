@@ -6,6 +6,7 @@ import datetime
 import functools
 import io
 import pickle
+from collections.abc import Iterable
 from typing import Any
 
 import pandas as pd
@@ -100,5 +101,6 @@ class _Unpickler(pickle.Unpickler):
 def loads(content: bytes) -> tuple[Any, list[EstimatingEquationModel]]:
     """What a pickle holds, and every model in it, also within a user's own objects."""
     unpickler = _Unpickler(io.BytesIO(content))
-    loaded, made = unpickler.load(), unpickler.memo.copy().values()  # type: ignore[attr-defined]
+    loaded = unpickler.load()
+    made: Iterable[object] = unpickler.memo.copy().values()
     return loaded, [obj for obj in made if isinstance(obj, EstimatingEquationModel)]
