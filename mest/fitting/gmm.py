@@ -79,12 +79,21 @@ class Projected(Derived):
         held = self.anchored(value_of(params))
         return psi_table(held.inner, params) @ held.projection
 
+    def moments(self) -> Problem:
+        return self.inner
+
     def start(self) -> Raw:
         return self.inner.start()
 
     def stages(self, k: int) -> list[StageRows]:
         stages = stage_rows(self.inner, k)
         return stages if len(stages) == 1 else super().stages(k)
+
+    def naive_covariance(self, params: Array) -> None:
+        raise DataError(
+            "A GMM fit has no model-based covariance, so cov_type='nonrobust' is not available. "
+            "Use a sandwich such as 'HC0'."
+        )
 
     def explain_singularity(self) -> None:
         self.inner.explain_singularity()
