@@ -51,6 +51,14 @@ class StageRows(NamedTuple):
     follows: bool = False
 
 
+class Constituent(NamedTuple):
+    """A model whose equations stand unchanged in a problem's, on its rows at `positions` or all."""
+
+    span: slice
+    problem: Problem
+    positions: Array | None = None
+
+
 class Reported(NamedTuple):
     """Functions of the fitted parameters, with their derivative, for results to show instead."""
 
@@ -137,7 +145,7 @@ class Hooks:
         """F and G, each (nobs, k), for Satterthwaite's degrees of freedom.
 
         Over the rows of a unit, FᵀG is the variance that the model expects of the unit's weighted
-        psi, up to a factor that all units share.
+        psi, up to a factor that all units share. Without them, the units' variances are pooled.
         """
         return None
 
@@ -186,6 +194,10 @@ class Problem(Hooks, abc.ABC):
     def stages(self, k: int) -> list[StageRows]:
         return [StageRows(slice(0, k), k)]
 
+    def constituents(self, k: int) -> list[Constituent]:
+        """The models that keep their own degrees of freedom in it, each before its own parts."""
+        return [Constituent(slice(0, k), self)]
+
     # Variants
 
     def anchored(self, params: Array) -> Self:
@@ -193,6 +205,10 @@ class Problem(Hooks, abc.ABC):
 
         Its `psi` equals this one's at `params`, and its derivative there is the bread.
         """
+        return self
+
+    def moments(self) -> Problem:
+        """The over-identified equations that these combine, or else these themselves."""
         return self
 
     def smoothed(self, params: Array, bandwidth: Raw) -> Self:

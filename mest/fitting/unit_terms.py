@@ -9,17 +9,19 @@ from typing import cast
 import numpy as np
 
 from mest._typing import Array
+from mest.covariance.components import Block, Variances
 from mest.data.units import Units, indicator
 from mest.derivatives.exact import row_jacobians
 from mest.derivatives.numeric import FiniteDifferences, along_directions
 from mest.derivatives.terms import Untraceable
 from mest.derivatives.traced import Traced
 from mest.exceptions import DataError, MestError
-from mest.fitting import probing
+from mest.fitting import probing, unit_variances
 from mest.fitting.bread import Differentiation
 from mest.fitting.contract import Problem
 from mest.fitting.evaluation import Evaluation
 from mest.fitting.providers import provider_of
+from mest.fitting.unit_variances import Pooled, RowTerms, Working, shaped
 from mest.solvers.linear import invert
 
 RowMatrices = Callable[[Array], Array]
@@ -47,18 +49,13 @@ class ModelTerms:
                 f"{self.problem.name} has no model-based covariance, so cov_type='nonrobust' is "
                 "not available. Use a sandwich such as 'HC0'."
             )
-        return _shaped(matrix, (len(self.params),) * 2, "naive_covariance")
+        return shaped(matrix, (len(self.params),) * 2, "naive_covariance")
 
-    def _working_factors(self) -> list[Array]:
-        if (factors := self.problem.working_factors(self.params.copy())) is None:
-            raise DataError(
-                f"df='satterthwaite' needs a working covariance, which {self.problem.name} does "
-                "not have. Use cov_type='fay-graubard' with df='hat' or 'tilde'."
-            )
-        if len(factors) != 2:
-            raise DataError(f"working_factors must give two arrays, not {len(factors):,}.")
-        shape = self.problem.sample.nobs, len(self.params)
-        return [_shaped(factor, shape, "working_factors") for factor in factors]
+    def working_spans(self) -> list[slice]:
+        return [span for span, _, _ in unit_variances.working_factors(self.problem, self.params)]
+
+    def row_meat(self) -> Array:
+        return unit_variances.row_meat(self.problem, self.params)
 
     def constant_equations(self, params: Array) -> Array:
         return probing.constant_equations(self.problem, params)
@@ -69,30 +66,45 @@ class ModelTerms:
         by_row = labels if units.codes is None else labels[units.codes]
         return probing.tag_moments(self.problem, params, scales, by_row)
 
-    def blocks(self, working: bool) -> Iterator[tuple[slice, Array, Array | None]]:
-        """For runs of units: their breads and, if asked for, the working variances of their psi."""
-        problem, k = self.problem, len(self.params)
-        factors = self._working_factors() if working else None
-        row_breads, piece_size = self._row_jacobians()
-        weights = problem.sample.within_unit_multiplier
-        total = np.zeros((k, k))
-        counts = problem.sample.units.counts
-        for units, pieces in _pieces(problem.sample.units, max(piece_size // k**2, 16)):
-            breads = np.zeros(())
-            variances = None
+    def blocks(self, variances: Variances | None = None) -> Iterator[Block]:
+        problem, params, total = self.problem, self.params, np.zeros(())
+        expected: Working | Pooled | None = None
+        if variances == "working":
+            expected = Working(problem, params)
+        elif variances == "pooled":
+            expected = Pooled(problem, params, -self.differentiation.jacobian, self._add_up)
+
+        def terms(rows: Array, breads: Array) -> list[Array]:
+            return [breads, *(() if expected is None else expected.of_rows(rows, breads))]
+
+        for units, (breads, *sums) in self._unit_sums(terms):
+            total = total + self._counted_sum(units, breads)
+            yield units, breads, None if expected is None else expected.of_units(sums)
+        if len(total) == len(params):  # the moments of a score test may be more
+            self._check_sum(total)
+
+    def _unit_sums(self, terms: RowTerms) -> Iterator[tuple[slice, list[Array]]]:
+        sample, k = self.problem.sample, len(self.params)
+        row_breads, piece_size = self.row_jacobians()
+        weights = sample.within_unit_multiplier
+        for units, pieces in _pieces(sample.units, max(piece_size // k**2, 16)):
+            sums: list[Array] = []
             for rows, add_up in pieces:
                 with np.errstate(all="ignore"):
-                    jacobians = row_breads(rows)
-                jacobians *= -1.0 if weights is None else -weights[rows, None, None]
-                breads = breads + add_up(jacobians)
-                if factors is not None:
-                    squares = factors[0][rows, :, None] * factors[1][rows, None, :]
-                    variances = add_up(squares) + (0.0 if variances is None else variances)
-            total += np.tensordot(
-                np.ones(len(breads)) if counts is None else counts[units], breads, 1
-            )
-            yield units, breads, variances
-        self._check_sum(total)
+                    breads = row_breads(rows)
+                breads *= -1.0 if weights is None else -weights[rows, None, None]
+                more = [add_up(values) for values in terms(rows, breads)]
+                sums = [a + b for a, b in zip(sums, more)] if sums else more
+            yield units, sums
+
+    def _counted_sum(self, units: slice, values: Array) -> Array:
+        counts = self.problem.sample.units.counts
+        return np.tensordot(np.ones(len(values)) if counts is None else counts[units], values, 1)
+
+    def _add_up(self, terms: RowTerms) -> Array:
+        """The sum over all rows of the first of their terms."""
+        parts = (self._counted_sum(units, sums[0]) for units, sums in self._unit_sums(terms))
+        return sum(parts, np.zeros(()))
 
     def _check_sum(self, total: Array) -> None:
         bread = -self.differentiation.jacobian
@@ -104,7 +116,7 @@ class ModelTerms:
                 "Fit again with this cov_type and the default derivative."
             )
 
-    def _row_jacobians(self) -> tuple[RowMatrices, int]:
+    def row_jacobians(self) -> tuple[RowMatrices, int]:
         how, params = self.differentiation, self.params
         problem = how.problem
 
@@ -152,12 +164,6 @@ class ModelTerms:
                 )
                 .directions
             )
-
-
-def _shaped(values: Array, shape: tuple[int, ...], hook: str) -> Array:
-    if np.shape(values) != shape:
-        raise DataError(f"{hook} must give shape {shape}, not {np.shape(values)}.")
-    return np.asarray(values, dtype=float)
 
 
 def _traced_rows(problem: Problem, params: Array) -> RowMatrices | None:

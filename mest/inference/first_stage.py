@@ -117,7 +117,8 @@ def under(
     if weak := [name for name, (_, f, own) in found.items() if not (f >= _WEAK and own >= _WEAK)]:
         notes.append(
             f"{_WEAK_NOTE} {listing(weak)} (F below {_WEAK}, or not estimable), so the estimates "
-            "may be biased and the intervals too short."
+            "may be biased and the intervals too short. conf_int(method='score') and score_test "
+            "allow for weak instruments."
         )
     details = {**estimate.details, "first_stage": found, "plain_first_stage": plain}
     return replace(estimate, notes=notes, details=details)

@@ -57,6 +57,11 @@ class IVProblem(ModelProblem):
         problem = self.with_attributes(overidentified=True) if others.pop("gmm", False) else self
         return super(IVProblem, problem).configured(others)
 
+    def moments(self) -> Self:
+        has_spare = self.model.instruments.shape[1] > self.exog.shape[1]
+        is_plain = type(self.model).psi is IV.psi and not self.model.overidentified
+        return self.with_attributes(overidentified=True) if has_spare and is_plain else self
+
     def first_step_weight(self) -> Array:
         instruments = self.model.instruments
         return invert((instruments.T * self.sample.row_weights) @ instruments).matrix

@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 
 from mest._typing import Raw
-from mest.exceptions import MestError
+from mest.exceptions import MestError, check_option
 from mest.inference import hypotheses, intervals
 from mest.inference.inference import Inference
 from mest.inference.named import positions
+from mest.inference.score.reporting import ScoreTest, score_bounds, score_test
 
 if TYPE_CHECKING:
     from statsmodels.stats.contrast import ContrastResults, WaldTestResults
@@ -21,9 +22,26 @@ if TYPE_CHECKING:
 class Testing:
     _inference: Inference
 
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Intervals of coverage 1 − alpha, in columns 0 and 1."""
-        return pd.DataFrame(self._inference.bounds(alpha), index=self._inference.names)
+    def conf_int(
+        self, alpha: float = 0.05, method: str = "wald", names: Raw = None
+    ) -> pd.DataFrame:
+        """Intervals of coverage 1 − alpha, in columns 0 and 1.
+
+        Args:
+            alpha: 0.05 for 95%.
+            method: "wald", or "score" for the values that `score_test` accepts. If those are not
+                a bounded interval, their outermost ends are given, and a warning describes them.
+            names: The parameters to give rows for; by default all.
+        """
+        check_option("method", method, ("wald", "score"))
+        inference = self._inference
+        chosen = positions(inference.names, names)
+        if method == "score":
+            with np.errstate(all="ignore"):
+                bounds = score_bounds(inference, alpha, chosen)
+        else:
+            bounds = inference.bounds(alpha)[chosen]
+        return pd.DataFrame(bounds, index=[inference.names[j] for j in chosen])
 
     def conf_band(self, names: Raw = None, alpha: float = 0.05, seed: Raw = None) -> pd.DataFrame:
         """Sup-t intervals that cover all the named parameters at once, in columns 0 and 1.
@@ -52,6 +70,18 @@ class Testing:
             IdentificationError: If there are more constraints than their covariance has rank.
         """
         return hypotheses.wald_test(self._inference, r_matrix, use_f)
+
+    def score_test(self, hypothesis: Raw) -> ScoreTest:
+        """Boos' generalised score test of a hypothesis that is written as for `wald_test`.
+
+        The model is fitted again under the hypothesis, and the results' own kind of covariance is
+        worked out there. The test has `statistic`, `pvalue` and `df`, and is always chi-squared.
+
+        Raises:
+            ConvergenceError: If no fit under the hypothesis is found.
+        """
+        with np.errstate(all="ignore"):
+            return score_test(self._inference, hypothesis)
 
     def f_test(self, r_matrix: Raw) -> ContrastResults:
         """`wald_test` with an F distribution."""

@@ -1,0 +1,1 @@
+"""Generalised score tests (Boos 1992), and the intervals that invert them."""
