@@ -43,6 +43,7 @@ def doubled(components):
 COVARIANCES = {
     "HC0": ("HC0", {}, forms.independent),
     "HC1": ("HC1", {}, lambda rows: forms.independent(rows) * 300 / 297),
+    "CR1": ("CR1", {}, lambda rows: forms.independent(rows) * 300 / 299),
     "cluster": (
         "cluster",
         {"groups": "g"},
@@ -206,7 +207,7 @@ def ratio_psi(params, divides=False):
 
 
 @pytest.mark.parametrize("divides", [False, True])
-@pytest.mark.parametrize("order", itertools.permutations(range(3)))
+@pytest.mark.parametrize("order", list(itertools.permutations(range(3))))
 def test_fieller_with_a_constant_equation(order, divides):
     results = rewritten(lambda p: ratio_psi(p, divides), 3, order).fit([2, 2, 1])
     for ratio in (1.2, 0, -4):
@@ -303,6 +304,22 @@ def test_a_causal_effect_and_a_margin_differ_from_wald_only_in_the_meat():
     for results, hypothesis in ((effect, "effect = 0.5"), (margins, "x = 0.05")):
         wald = results.wald_test(hypothesis).statistic
         assert results.score_test(hypothesis).statistic == pytest.approx(wald / (1 + wald / 300))
+
+
+def test_estimated_weights_are_allowed_for():
+    x, z, b = DATA[["one", "x", "w"]].to_numpy(), DATA.z.to_numpy(), DATA.b.to_numpy()
+    design = DATA[["one", "z"]].to_numpy()
+
+    def psi(params):
+        e = expit(x @ params[:3])
+        weighted = (z / e + (1 - z) / (1 - e)) * (b - expit(design @ params[3:]))
+        return np.hstack([x * (z - e)[:, None], design * weighted[:, None]])
+
+    treated = mest.TreatmentWeights.from_formula("z ~ x + w", DATA).fit()
+    level = optimize.brentq(lambda a: psi(np.r_[treated.params, a, 0.8])[:, 3].sum(), -3, 3)
+    expected = forms.boos(psi, np.r_[treated.params, level, 0.8], [0, 0, 0, 0, 1])
+    model = mest.GLM.from_formula("b ~ z", DATA, family=FAMILIES.Binomial(), weights=treated)
+    assert model.fit().score_test("z = 0.8").statistic == pytest.approx(expected, rel=1e-6)
 
 
 def test_a_reported_moment_whose_mean_is_hidden():

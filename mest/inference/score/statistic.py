@@ -129,7 +129,8 @@ def _kleibergen(system: System, fit: Restricted) -> Statistic:
     identity = np.eye(q * (1 + r))
     first = identity[:, :q]
     leverage = _RestrictedTerms(terms, first / scales.T, -fit.response * scales.T @ first.T)
-    stages = [system.fitted.stages[0]._replace(span=slice(None))]
+    # The spare moments are the last stage's, after any models of its weights.
+    stages = [system.fitted.stages[-1]._replace(span=slice(None))]
     covariance = _covariance(system, identity, identity, scores, leverage, stages)
 
     moved = fit.jacobian @ fit.response * scales.T / scales

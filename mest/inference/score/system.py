@@ -17,7 +17,7 @@ from mest.fitting.unit_terms import ModelTerms
 from mest.inference.inference import Inference
 from mest.inference.score.roles import find_roles
 
-_PLAIN = (basic.hc0, basic.hc1)
+_PLAIN = (basic.hc0, basic.hc1, basic.cr1)
 _BY_LEVERAGE = (corrections.hc2, corrections.hc3, corrections.fay_graubard)
 
 
