@@ -105,11 +105,6 @@ def test_fay_graubard_against_the_dense_definition(small, df):
         )
 
 
-def test_satterthwaite_points_other_models_elsewhere(small):
-    with pytest.raises(DataError, match="fay-graubard"):
-        small.get_robustcov_results("HC2", df="satterthwaite")
-
-
 @pytest.mark.parametrize("cov_type", ["HC2", "HC3"])
 def test_a_row_of_leverage_one_is_as_good_as_left_out(cov_type):
     data = DATA.assign(alone=1.0 * (DATA.index == 17))

@@ -25,10 +25,6 @@ def fit(model, cov_type, **options):
     return lambda **changes: model.fit(**{"cov_type": cov_type, "cov_kwds": options, **changes})
 
 
-def margins(model, cov_type, **options):
-    return lambda **changes: model.fit(**{"cov_type": cov_type, **options, **changes}).get_margeff()
-
-
 def naming(cov_type, **options):
     return f"'{cov_type}'", {"cov_type": cov_type, "cov_kwds": options}
 
@@ -55,20 +51,8 @@ CASES = {
             ("satterthwaite", {"cov_kwds": {"df": "satterthwaite"}}),
         ],
     ),
-    "no working covariance": (
-        fit(Logistic.from_formula("b ~ x + C(g)", DATA, groups="g"), "HC2", df="satterthwaite"),
-        [naming("fay-graubard", df="hat"), naming("fay-graubard", df="tilde")],
-    ),
     "no model": (fit(Logistic.from_formula("b ~ x", DATA), "nonrobust"), [naming("HC0")]),
     "one step": (fit(IV, "windmeijer"), [("gmm=True", {"gmm": True}), naming("HC0")]),
-    "Satterthwaite's margins": (
-        margins(PANEL, "HC2", cov_kwds={"df": "satterthwaite"}),
-        [naming("HC0"), naming("fay-graubard", df="tilde")],
-    ),
-    "Windmeijer's margins": (
-        margins(IV, "windmeijer", gmm=True),
-        [naming("HC0"), naming("fay-graubard")],
-    ),
     "repeated times": (
         fit(GLM.from_formula("y ~ x", DATA), "HAC", time="year", maxlags=1),
         [
@@ -115,18 +99,17 @@ def test_model_based_margins_hold_the_covariates_fixed():
     assert "covariates as fixed" in margins.summary().notes[0]
 
 
-@pytest.mark.parametrize("has_working_covariance", [True, False])
-def test_fay_graubards_warning_names_the_best_df(has_working_covariance):
+@pytest.mark.parametrize("kind", ["built in", "written"])
+def test_fay_graubards_warning_names_the_recommendation(kind):
     data = sm.datasets.grunfeld.load_pandas().data
     model = GLM.from_formula("invest ~ I(value + 1e4) + capital", data, groups="firm")
-    words, remedy = "df='satterthwaite'", {"cov_kwds": {"df": "satterthwaite"}}
-    if not has_working_covariance:
+    if kind == "written":
         x, y = model.exog, model.endog
         model = function_model(lambda p, d: x * (y - x @ p)[:, None], data, 3, groups="firm")
-        words, remedy = "use_t=True", {"use_t": True}
-    with pytest.warns(mest.MestWarning, match=f"'HC2' with {words}"):
+    with pytest.warns(mest.MestWarning, match="'HC2', cov_kwds={'df': 'satterthwaite'}"):
         model.fit(cov_type="fay-graubard")
-    assert np.isfinite(model.fit(cov_type="HC2", **remedy).df_inference).all()
+    results = model.fit(cov_type="HC2", cov_kwds={"df": "satterthwaite"})
+    assert np.isfinite(results.df_inference).all()
 
 
 def test_windmeijer_after_a_clustered_weight():

@@ -31,7 +31,7 @@ def _components_of(whole: Sandwich, stage: Stage) -> Sandwich:
     )
 
 
-def _stretch(joint: Array, alone: Array) -> Array:
+def stretch_between(joint: Array, alone: Array) -> Array:
     """T with T joint Tᵀ = alone, which turns nothing and so keeps the correlations with others."""
     forth, back = whitening(joint)
     values, vectors = np.linalg.eigh(forth @ alone @ forth.T)
@@ -58,7 +58,7 @@ def as_when_alone(
         joint = covariance.matrix[own, own]
         if np.allclose(alone, joint, rtol=1e-10, atol=0):
             continue
-        stretch[own, own] = part.bread @ _stretch(joint, alone) @ part.inverse
+        stretch[own, own] = part.bread @ stretch_between(joint, alone) @ part.inverse
         spans.append(own)
         blocks.append(alone)
     if spans:

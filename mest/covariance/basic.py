@@ -1,22 +1,21 @@
 """The plain sandwich, its degrees-of-freedom correction, and covariances that a model supplies."""
 
+import numpy as np
+
 from mest._typing import Array
 from mest.covariance.components import Sandwich
 from mest.covariance.result import Covariance
-from mest.covariance.stages import inflated, unit_factors
+from mest.covariance.stages import FEW_UNITS, RECOMMENDED, inflated, unit_factors
 from mest.exceptions import DataError
-
-_FEW_UNITS = 40
 
 
 def hc0(components: Sandwich) -> Covariance:
     """The empirical sandwich (Huber 1967; Stefanski and Boos 2002)."""
     notes = []
-    if components.n_units < _FEW_UNITS:
+    if components.n_units < FEW_UNITS:
         notes.append(
             f"With only {components.n_units} units the plain sandwich tends to be too small. "
-            "Consider cov_type 'HC2' (Kauermann-Carroll), 'HC3' (Mancl-DeRouen) or "
-            "'fay-graubard', with t intervals."
+            f"Use {RECOMMENDED}."
         )
     return Covariance(components.sandwich(), "HC0 (sandwich)", notes=notes)
 
@@ -28,6 +27,13 @@ def hc1(components: Sandwich) -> Covariance:
     remedy = "Use cov_type='cluster'." if has_rows_to_spare else "Use cov_type='HC0'."
     meat = inflated(components.meat, stages, unit_factors(stages, "HC1", remedy))
     return Covariance(components.sandwich(meat), "HC1")
+
+
+def cr1(components: Sandwich) -> Covariance:
+    """The sandwich times m / (m − 1), as in clubSandwich."""
+    stages = components.stages
+    factors = np.array([stage.n_units / max(stage.n_units - 1, 1) for stage in stages])
+    return Covariance(components.sandwich(inflated(components.meat, stages, factors)), "CR1")
 
 
 def nonrobust(components: Sandwich) -> Covariance:

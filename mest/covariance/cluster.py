@@ -10,7 +10,7 @@ import numpy as np
 from mest._typing import Array
 from mest.covariance.components import Sandwich
 from mest.covariance.result import Covariance, Way
-from mest.covariance.stages import cluster_factors, count_clusters, inflated
+from mest.covariance.stages import FEW_UNITS, RECOMMENDED, cluster_factors, count_clusters, inflated
 from mest.exceptions import DataError
 
 
@@ -72,10 +72,10 @@ def combine_ways(
         total += (-1) ** (len(ways) + 1) * meat
     description = f"cluster ({' x '.join(f'{size:,}' for size in sizes)} clusters)"
     notes = []
-    if min(sizes) < 40:
+    if min(sizes) < FEW_UNITS:
         notes.append(
             f"With only {min(sizes)} clusters these standard errors tend to be too small. For one "
-            "way, give the model groups= and use cov_type 'HC2', 'HC3' or 'fay-graubard'."
+            f"way, give the model groups= and use {RECOMMENDED}."
         )
     return Covariance(
         components.sandwich(total),

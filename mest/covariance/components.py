@@ -1,7 +1,7 @@
 """The parts of the sandwich."""
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple, Protocol, TypeVar
+from typing import Literal, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,10 @@ from mest.covariance.stages import Stage
 from mest.exceptions import DataError, MestError
 
 ByUnit = TypeVar("ByUnit", Array, pd.Index)
+# What is expected of each unit's psi: by its model's working covariance, or by its share of all.
+Variances = Literal["working", "pooled"]
+# A run of units, their breads and, if asked for, their variances.
+Block = tuple[slice, Array, Array | None]
 
 
 class Root(NamedTuple):
@@ -35,7 +39,11 @@ class UnitTerms(Protocol):
 
     def scores(self) -> Array: ...
 
-    def blocks(self, working: bool) -> Iterator[tuple[slice, Array, Array | None]]: ...
+    def blocks(self, variances: Variances | None = None) -> Iterator[Block]: ...
+
+    def working_spans(self) -> list[slice]: ...
+
+    def row_meat(self) -> Array: ...
 
     def naive_covariance(self) -> Array: ...
 
@@ -55,8 +63,14 @@ class NoTerms:
     def scores(self) -> Array:
         raise MestError(f"The psi of single units is not available: {self.reason}")
 
-    def blocks(self, working: bool) -> Iterator[tuple[slice, Array, Array | None]]:
+    def blocks(self, variances: Variances | None = None) -> Iterator[Block]:
         raise MestError(f"The breads of single units are not available: {self.reason}")
+
+    def working_spans(self) -> list[slice]:
+        return []
+
+    def row_meat(self) -> Array:
+        raise MestError(f"The psi of single rows is not available: {self.reason}")
 
     def naive_covariance(self) -> Array:
         raise MestError(f"The model-based covariance is not available: {self.reason}")
@@ -172,7 +186,7 @@ class Components:
     def unit_breads(self) -> Array:
         """Aᵢ, (m, k, k)."""
         parts = self._parts
-        return parts.expand(np.concatenate([breads for _, breads, _ in parts.terms.blocks(False)]))
+        return parts.expand(np.concatenate([breads for _, breads, _ in parts.terms.blocks()]))
 
     @property
     def unit_meats(self) -> Array:

@@ -1,6 +1,6 @@
-"""Corrections for the leverage of single units, and the terms of their degrees of freedom."""
+"""Corrections for the leverage of single units, and Fay and Graubard's degrees of freedom."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 from typing import NamedTuple
 
@@ -10,13 +10,10 @@ from mest._typing import Array
 from mest.covariance import degrees
 from mest.covariance.components import Sandwich
 from mest.covariance.degrees import Terms
-from mest.covariance.leverage import Run, equation_scales, inflate, runs
+from mest.covariance.leverage import Run, equation_scales, inflate, loadings_of, runs
 from mest.covariance.result import Covariance
+from mest.covariance.satterthwaite import Satterthwaite
 from mest.exceptions import DataError, check_option
-from mest.solvers.linear import standardised
-
-# From contrasts, and whether they are tested together.
-TermsOf = Callable[[Array, bool], Iterator[Terms]]
 
 
 def _outer_sum(scores: Array, run: Run) -> Array:
@@ -32,33 +29,10 @@ def _scaled_sandwich(components: Sandwich, meat: Array) -> Array:
     return components.sandwich(meat * np.outer(scales, scales))
 
 
-def _loadings(components: Sandwich, contrasts: Array) -> Array:
-    """A⁻ᵀc for each contrast, (k, r), on the scaled equations."""
-    return (contrasts @ components.inverse * equation_scales(components)).T
-
-
-class _Degrees(NamedTuple):
-    components: Sandwich
-    matrix: Array
-    terms: TermsOf
-
-    def single(self, contrasts: Array) -> Array:
-        lengths = np.linalg.norm(_loadings(self.components, contrasts), axis=0)[:, None]
-        scaled = contrasts / np.where(lengths > 0, lengths, 1.0)
-        return degrees.satterthwaite(self.terms(scaled, False))
-
-    def joint(self, contrasts: Array) -> float:
-        correlation, scales = standardised(contrasts @ self.matrix @ contrasts.T)
-        values, vectors = np.linalg.eigh(correlation)
-        independent = (vectors / np.sqrt(values)).T / scales @ contrasts
-        return degrees.wishart(partial(self.terms, independent, True))
-
-
 def _corrected(components: Sandwich, power: float, name: str, df: str | None) -> Covariance:
     if df in ("hat", "tilde"):
         raise DataError(
-            f"df={df!r} belongs to cov_type='fay-graubard'. Use that, or leave df out, or for GLM "
-            "and GEE use df='satterthwaite'."
+            f"df={df!r} belongs to cov_type='fay-graubard'. Use that, or df='satterthwaite'."
         )
     check_option("df", df, (None, "satterthwaite"))
     meat = np.zeros_like(components.meat)
@@ -66,9 +40,8 @@ def _corrected(components: Sandwich, power: float, name: str, df: str | None) ->
         meat += _inflated_meat(components, run, power)
     covariance = Covariance(_scaled_sandwich(components, meat), name)
     if df:
-        terms = partial(_working_terms, components, power)
         covariance.description += ", Satterthwaite df"
-        covariance.degrees = _Degrees(components, covariance.matrix, terms)
+        covariance.degrees = Satterthwaite(components, covariance.matrix, power)
     return covariance
 
 
@@ -80,19 +53,6 @@ def hc2(components: Sandwich, df: str | None = None) -> Covariance:
 def hc3(components: Sandwich, df: str | None = None) -> Covariance:
     """Mancl and DeRouen (2001)."""
     return _corrected(components, 1.0, "HC3 (Mancl-DeRouen)", df)
-
-
-def _working_terms(
-    components: Sandwich, power: float, contrasts: Array, joint: bool
-) -> Iterator[Terms]:
-    """With the variances that the model's working covariance gives the units."""
-    loadings = _loadings(components, contrasts)
-    for run in runs(components, working=True):
-        assert run.variances is not None
-        repeated = np.broadcast_to(loadings, (len(run.scores), *loadings.shape))
-        g = inflate(components, run, repeated, power, transposed=True)
-        variance = np.tensordot(run.counts, run.variances, 1)
-        yield Terms(g, run.variances @ g, variance, run.leverage, run.counts)
 
 
 def _fay_graubard_factors(run: Run, bound: float) -> Array:
@@ -114,10 +74,28 @@ def fay_graubard(components: Sandwich, bound: float = 0.75, df: str | None = Non
     covariance = Covariance(_scaled_sandwich(components, meat), f"Fay-Graubard, bound {bound:g}")
     covariance.benchmark = _scaled_sandwich(components, of_hc2)
     if df:
-        terms = partial(_fay_graubard_terms, components, bound, meat if df == "tilde" else None)
+        pooled = meat if df == "tilde" else None
         covariance.description += f", df {df}"
-        covariance.degrees = _Degrees(components, covariance.matrix, terms)
+        covariance.degrees = _FayGraubardDegrees(components, covariance.matrix, bound, pooled)
     return covariance
+
+
+class _FayGraubardDegrees(NamedTuple):
+    components: Sandwich
+    matrix: Array
+    bound: float
+    pooled: Array | None
+
+    def _terms(self, loadings: Array, joint: bool) -> Iterator[Terms]:
+        return _fay_graubard_terms(self.components, self.bound, self.pooled, loadings, joint)
+
+    def single(self, contrasts: Array) -> Array:
+        loadings = degrees.of_unit_length(loadings_of(self.components, contrasts))
+        return degrees.satterthwaite(self._terms(loadings, False))
+
+    def joint(self, contrasts: Array) -> float:
+        loadings = loadings_of(self.components, degrees.independent(contrasts, self.matrix))
+        return degrees.wishart(partial(self._terms, loadings, True))
 
 
 def _stage_parts(
@@ -143,10 +121,9 @@ def _stage_parts(
 
 
 def _fay_graubard_terms(
-    components: Sandwich, bound: float, pooled: Array | None, contrasts: Array, joint: bool
+    components: Sandwich, bound: float, pooled: Array | None, loadings: Array, joint: bool
 ) -> Iterator[Terms]:
     """As in saws: "hat" uses each unit's own meat, "tilde" shares of the `pooled` one."""
-    loadings = _loadings(components, contrasts)
     parts = [] if pooled is None else _stage_parts(components, pooled, loadings, joint)
     for run in runs(components):
         factors = _fay_graubard_factors(run, bound)
@@ -157,7 +134,7 @@ def _fay_graubard_terms(
             variance = _outer_sum(scores, run)
         else:
             # (A − Aᵢ)⁻¹ − A⁻¹ = A⁻¹ (I − Hᵢ)⁻¹ Hᵢ
-            shares = np.zeros((len(factors), len(contrasts)))
+            shares = np.zeros((len(factors), loadings.shape[1]))
             for weighted, contrast in parts:
                 moved = inflate(components, run, run.leverage @ contrast, 1.0)
                 shares += np.einsum("kr,ukr->ur", weighted, moved)

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mest._typing import Array
+from mest.solvers.linear import standardised
 
 
 class Terms(NamedTuple):
@@ -31,6 +32,19 @@ class Terms(NamedTuple):
         """The uᵢ, (r, units, 2k), each times the root of its count."""
         u = np.concatenate([self.leverage.transpose(0, 2, 1) @ self.g, self.psi_g], axis=1)
         return np.ascontiguousarray(u.transpose(2, 0, 1)) * np.sqrt(self.counts)[:, None]
+
+
+def of_unit_length(loadings: Array) -> Array:
+    """A contrast's length does not matter, but its fourth power could overflow."""
+    lengths = np.linalg.norm(loadings, axis=0)
+    return loadings / np.where(lengths > 0, lengths, 1.0)
+
+
+def independent(contrasts: Array, matrix: Array) -> Array:
+    """The same hypothesis, in rows whose covariance under `matrix` is the identity."""
+    correlation, scales = standardised(contrasts @ matrix @ contrasts.T)
+    values, vectors = np.linalg.eigh(correlation)
+    return (vectors / np.sqrt(values)).T / scales @ contrasts
 
 
 def _times_k(rows: Array, variance: Array) -> Array:

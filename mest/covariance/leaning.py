@@ -41,7 +41,7 @@ def _from_breads(
     own, back = own / np.linalg.norm(own, axis=0), components.inverse * sizes
     mixed = own @ np.sqrt(np.arange(2, own.shape[1] + 2)) / sizes
     counts, leverages = components.counts, dict[int, Array]()
-    for units, breads, _ in components.terms.blocks(False):
+    for units, breads, _ in components.terms.blocks():
         positions = np.arange(units.start, units.stop)
         clusters = positions if labels is None else np.asarray(labels)[positions]
         weights = np.ones(len(breads)) if counts is None else counts[units]

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mest._typing import Array
-from mest.covariance.components import Sandwich
+from mest.covariance.components import Sandwich, Variances
 from mest.exceptions import DataError, listing
 from mest.solvers.linear import standard_deviations
 
@@ -15,7 +15,7 @@ _FULL = 1e-6
 
 
 class Run(NamedTuple):
-    """Some units' ψᵢ, Hᵢ and working variances, each equation divided by its scale."""
+    """Some units' ψᵢ, Hᵢ and variances, each equation divided by its scale."""
 
     positions: Array
     scores: Array
@@ -33,10 +33,15 @@ def equation_scales(components: Sandwich) -> Array:
     return np.where(scales > 0, scales, 1.0)
 
 
-def runs(components: Sandwich, working: bool = False) -> Iterator[Run]:
+def loadings_of(components: Sandwich, contrasts: Array) -> Array:
+    """A⁻ᵀc for each contrast, (k, r), on the scaled equations."""
+    return (contrasts @ components.inverse * equation_scales(components)).T
+
+
+def runs(components: Sandwich, expected: Variances | None = None) -> Iterator[Run]:
     scales, counts = equation_scales(components), components.counts
     k = len(scales)
-    for units, breads, variances in components.terms.blocks(working):
+    for units, breads, variances in components.terms.blocks(expected):
         leverage = (breads.reshape(-1, k) @ (components.inverse * scales)).reshape(-1, k, k)
         leverage /= scales[:, None]
         run = Run(

@@ -18,12 +18,16 @@ CovType = str | Callable[..., Raw]
 ESTIMATORS: dict[str, Callable[..., Covariance]] = {
     "HC0": basic.hc0,
     "robust": basic.hc0,
+    "CR0": basic.hc0,
     "HC1": basic.hc1,
+    "CR1": basic.cr1,
     "HC2": corrections.hc2,
     "kauermann-carroll": corrections.hc2,
+    "CR2": corrections.hc2,
     "HC3": corrections.hc3,
     "mancl-derouen": corrections.hc3,
     "bias_reduced": corrections.hc3,
+    "CR3": corrections.hc3,
     "fay-graubard": corrections.fay_graubard,
     "cluster": cluster.cluster,
     "HAC": hac.hac,
@@ -55,6 +59,12 @@ def _options(estimator: Callable[..., Covariance]) -> dict[str, bool]:
     return {**options, "repair": False} if estimator in DEPENDENT_UNITS else options
 
 
+def standard_name(cov_type: object) -> str | None:
+    """The first of a built-in covariance's names, whichever it was given by."""
+    estimator = _BY_FOLDED_NAME.get(str(cov_type).casefold())
+    return next((name for name, func in ESTIMATORS.items() if func is estimator), None)
+
+
 def find_estimator(cov_type: CovType, cov_kwds: dict[str, Raw]) -> Callable[..., Covariance] | None:
     """The built-in estimator, with its options checked, or None for a user's function."""
     if callable(cov_type):
@@ -67,7 +77,8 @@ def find_estimator(cov_type: CovType, cov_kwds: dict[str, Raw]) -> Callable[...,
     try:
         check_keywords(f"cov_type={cov_type!r}", cov_kwds, options)
     except TypeError as error:
-        raise UnknownOption(f"{error} It takes {sorted(options) or 'none'}.") from None
+        advice = " For clusters, give the model groups=." * ("groups" in cov_kwds.keys() - options)
+        raise UnknownOption(f"{error} It takes {sorted(options) or 'none'}.{advice}") from None
     for name, required in options.items():
         if required and cov_kwds.get(name) is None:
             raise DataError(f"cov_type={cov_type!r} needs {name!r} in cov_kwds.")

@@ -12,6 +12,10 @@ import numpy as np
 from mest._typing import Array
 from mest.exceptions import DataError
 
+# Below this many units or clusters, an uncorrected sandwich is noticeably too small.
+FEW_UNITS = 40
+RECOMMENDED = "cov_type='HC2', cov_kwds={'df': 'satterthwaite'}"
+
 
 class Stage(NamedTuple):
     """Equations that are solved together, and the data that have any weight in them.

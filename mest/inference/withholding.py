@@ -7,8 +7,11 @@ import numpy as np
 from mest._typing import Array
 from mest.covariance.estimability import Solitary
 from mest.covariance.result import Covariance
+from mest.covariance.stages import RECOMMENDED
 from mest.exceptions import MestError, listing, warn
+from mest.fitting.choice import CovarianceChoice
 from mest.fitting.contract import Estimate
+from mest.inference import dropped
 from mest.solvers.linear import rank, standardised
 
 # The ratio of two small-sample corrections' errors beyond which one of them has gone wrong.
@@ -20,9 +23,11 @@ class Fit(Protocol):
     """What is read here of an `Inference`, which this module helps to make."""
 
     estimate: Estimate
+    choice: CovarianceChoice
     covariance: Covariance
     names: list[str]
     gradient: Array | None
+    use_t: bool
     cov: Array
     bse: Array
 
@@ -190,15 +195,10 @@ def _far_from_benchmark(fit: Fit, contrasts: Array) -> list[str]:
     if distances.max() <= np.log(_FAR):
         return []
     far = np.array(fit.names)[distances > np.log(_FAR)]
-    try:
-        next(fit.estimate.components.terms.blocks(True))
-        df = "df='satterthwaite'"
-    except MestError:  # it has no working covariance
-        df = "use_t=True"
     note = (
         f"Fay and Graubard's standard errors of {listing(far, 4)} are far from HC2's, by a factor "
         f"of as much as {ratios[distances.argmax()]:.3g}. Unlike HC2, their correction depends "
-        f"on how the covariates are centred, and caps leverage. Use cov_type='HC2' with {df}."
+        f"on how the covariates are centred, and caps leverage. Use {RECOMMENDED}."
     )
     warn(note)
     return [note]
@@ -219,14 +219,25 @@ def _without_windmeijer(fit: Fit, contrasts: Array) -> list[str]:
     ]
 
 
+def _dropped_corrections(fit: Fit) -> list[str]:
+    if not (models := fit.estimate.details.get("corrections")):
+        return []
+    found = dropped.notes(models, fit.choice, fit.use_t)
+    for note, is_grave in found:
+        if is_grave and not fit.estimate.details.get("transformed"):  # its fit has warned
+            warn(note)
+    return [note for note, _ in found]
+
+
 def review(fit: Fit) -> list[str]:
     """Notes on the errors of the reported parameters. The grave ones are warnings too."""
     covariance, has_gaps = fit.covariance, np.isnan(fit.bse).any()
     solitary = () if covariance.estimability is None else covariance.estimability.solitary
     has_rival = covariance.benchmark is not None or "two_step" in fit.estimate.details
+    notes = _dropped_corrections(fit)
     if not (has_gaps or solitary or has_rival):
-        return []
-    contrasts, notes = fit.fitted_contrasts(np.eye(len(fit.names))), []
+        return notes
+    contrasts = fit.fitted_contrasts(np.eye(len(fit.names)))
     if has_gaps and (lost := errors_of(fit, contrasts)[1]).any():
         notes.append(
             f"The data cannot estimate the variance of {listing(np.array(fit.names)[lost], 4)}"

@@ -19,6 +19,8 @@ from mest.partitioned.provider import DaskProvider, DaskTerms
 from mest.partitioned.running import reporting
 from mest.partitioned.unit_sums import Meats
 
+_FROM_SUMS = (basic.hc0, basic.hc1, basic.cr1, cluster.cluster)
+
 
 def watching(
     problem: Problem, choice: CovarianceChoice, progress: bool | None
@@ -26,7 +28,7 @@ def watching(
     """On Dask: check what was asked for, and show the progress of the passes made inside."""
     if problem.partitions is None:
         return contextlib.nullcontext()
-    if choice.estimator(problem.sample) not in (basic.hc0, basic.hc1, cluster.cluster, None):
+    if choice.estimator(problem.sample) not in (*_FROM_SUMS, None):
         raise _unavailable(choice.cov_type)
     if problem.traits.overidentified:
         raise DataError("GMM (overidentified=True) is not available on Dask.")
@@ -77,5 +79,6 @@ class DaskRows(Partitions):
 
 def _unavailable(cov_type: object) -> DataError:
     return DataError(
-        f"cov_type={cov_type!r} is not available on Dask. Use 'HC0', 'HC1' or 'cluster'."
+        f"cov_type={cov_type!r} is not available on Dask. Use 'HC0', 'HC1', 'CR1' or 'cluster', "
+        "or fit the model to data.compute()."
     )

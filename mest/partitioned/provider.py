@@ -33,7 +33,7 @@ class DaskTerms(NoTerms):
 
     def __init__(self, provider: DaskProvider, params: Array) -> None:
         super().__init__(
-            "the rows are in a Dask DataFrame, where cov_type must be HC0, HC1 or cluster."
+            "the rows are in a Dask DataFrame, where cov_type must be HC0, HC1, CR1 or cluster."
         )
         self.provider, self.params = provider, params
 

@@ -21,6 +21,8 @@ class StackProblem(JointProblem):
     notes = Setting[tuple[str, ...]](())
     # Members that were fitted with a covariance that groups cannot express, and its name.
     dependent = Setting[tuple[tuple[str, str], ...]](())
+    # Members that were fitted with a small-sample correction, and the fields of its `Correction`.
+    corrections = Setting[tuple[tuple[str, str, str | None, bool], ...]](())
 
     def estimate(self, request: Request) -> Estimate:
         is_by_unit = request.choice.estimator(self.sample) not in (*DEPENDENT_UNITS, None)
@@ -62,6 +64,12 @@ class StackProblem(JointProblem):
         estimate.notes += self.notes
         super().describe(estimate, totals)
         estimate.details["title"] = "Stacked Model Results"
+        spans, stages = {m.name: span for m, span in self.spans()}, estimate.components.stages
+        for name, *correction in self.corrections:
+            span = spans[name]
+            n_units = min(s.n_units for s in stages if span.start <= s.span.start < span.stop)
+            entry = name, n_units, span.stop - span.start, *correction
+            estimate.details.setdefault("corrections", []).append(entry)
 
 
 class Stack(JointModel, hooks=StackProblem):

@@ -11,6 +11,7 @@ from mest.exceptions import DataError, IdentificationError, MestError, warn
 from mest.fitting.choice import split_ways
 from mest.fitting.estimate import distance_from_root
 from mest.fitting.names import parameter_names
+from mest.inference.dropped import Correction
 from mest.models.base import EstimatingEquationModel
 from mest.models.quantile import QuantReg
 from mest.stacking.adapters import black_box
@@ -39,7 +40,17 @@ def from_statsmodels(name: str, fit: Raw, namespace: Namespace) -> Fitted:
     _check_predictions(fitted, fit)
     fitted.scale = lambda: fit.scale
     fitted.fixed_scale = getattr(fit.model, "scaletype", None)
+    fitted.correction = _correction(fit)
     return fitted
+
+
+def _correction(fit: Raw) -> Correction:
+    from statsmodels.regression.linear_model import RegressionModel
+
+    cov_type, options = getattr(fit, "cov_type", "nonrobust"), getattr(fit, "cov_kwds", None) or {}
+    # These have t intervals that nobody asked for, and that rest on their model-based errors.
+    has_t_anyway = cov_type == "nonrobust" and isinstance(fit.model, RegressionModel)
+    return Correction.of(cov_type, options, bool(getattr(fit, "use_t", False)) and not has_t_anyway)
 
 
 def _is_subclass(model: Raw, method: str | None = None) -> bool:

@@ -19,7 +19,7 @@ from mest.data.columns import as_labels
 from mest.data.formula import FormulaData
 from mest.data.times import time_order
 from mest.derivatives.traced import combine, linear_map, value_of
-from mest.exceptions import DataError
+from mest.exceptions import DataError, warn
 from mest.fitting.contract import Estimate, Totals, Traits
 from mest.fitting.providers import provider_of
 from mest.models.regression import FamilyProblem
@@ -27,6 +27,11 @@ from mest.solvers.linear import invert
 
 # statsmodels' controls of its own iteration. The root is the same, so they are accepted and unused.
 _ITERATION_OPTIONS = ("ctol", "params_niter", "first_dep_update")
+_UNSEEN = (
+    "Rows of weight zero are missing from their clusters, so the working correlation depends on "
+    "who was seen, and that biases the estimates. Use Independence, or keep every planned row and "
+    "fill the unseen outcomes with any valid number."
+)
 
 
 def checked_scale(scale: Raw) -> float | str | None:
@@ -256,6 +261,9 @@ class GEEProblem(FamilyProblem):
         sizes, structure = self.clusters.sizes, self.structure
         details["facts"]["Cluster sizes"] = f"{sizes.min():,} to {sizes.max():,}"
         estimate.notes += structure.notes()
+        if self.lacks_unseen_rows():
+            estimate.notes.append(_UNSEEN)
+            warn(_UNSEEN)
         if isinstance(structure, Delegated):
             state = self.state_at(estimate.params)[0]
             structure.verify(held, state)
@@ -267,13 +275,25 @@ class GEEProblem(FamilyProblem):
                 levels = " within ".join(reversed(details["nests"]))
                 estimate.notes.append(f"Labels recur across nests, and are read as {levels}.")
 
-    def working_factors(self, params: Array) -> tuple[Array, Array]:
+    def lacks_unseen_rows(self) -> bool:
+        """Whether V is that of the rows that happened to be seen, and so depends on the outcome."""
+        estimated, struct = self.sample.estimated, self.model.cov_struct
+        is_diagonal = supplied.is_a(struct, "Independence")
+        return estimated is not None and not is_diagonal and estimated.lacks_unseen_rows()
+
+    def working_factors(self, params: Array) -> tuple[Array, Array] | None:
+        if self.sample.weights is not None:
+            try:
+                self.sample.units.collapse(self.sample.weights, "weights")
+            except DataError:  # under weights that vary in a cluster, it is not that of psi
+                return None
+        return self._information_factors(params)
+
+    def _information_factors(self, params: Array) -> tuple[Array, Array]:
         sample, held = self.sample, self.anchored(params).held
         instruments = self.solved_design(held, *self.state_at(params), self.exog)
         slope = self.response.floored_curve(self.linear_predictor(params)).slope
         if sample.weights is not None:
-            advice = " The working covariance then does not apply."
-            sample.units.collapse(sample.weights, "weights", advice)
             slope = slope * sample.weights
         return instruments, self.exog * (slope * sample.row_weights)[:, None]
 
@@ -288,6 +308,6 @@ class GEEProblem(FamilyProblem):
                 "With return_cov=True, Equivalence is a model of the covariance only for the "
                 "Gaussian family. Use a sandwich, or return_cov=False."
             )
-        instruments, derivative = self.working_factors(params)
+        instruments, derivative = self._information_factors(params)
         scale = 1.0 if has_scale else self.dispersion(provider_of(self, len(params)), params)
         return scale * invert(instruments.T @ derivative).matrix
