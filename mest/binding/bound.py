@@ -11,10 +11,11 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 
-from mest._typing import Array
+from mest._typing import Array, Raw
+from mest.binding.estimated import Matched, are_estimated, match
 from mest.binding.parts import Cached, PerRow, Setting
 from mest.data.columns import as_floats
-from mest.data.inputs import Inputs, default_column_names
+from mest.data.inputs import Inputs, default_column_names, prepare_inputs, rows_of
 from mest.data.rows import Rows, take_rows
 from mest.data.sample import Sample
 from mest.data.source import Source
@@ -70,6 +71,25 @@ class Bound(Problem, abc.ABC):
             setattr(self.model, name, inputs.arrays.get(name))
         self.source = Source(inputs.column_names)
         self.use(inputs.sample)
+
+    def adopt_arrays(self, given: dict[str, Raw], groups: Raw, missing: str) -> None:
+        matched = None
+        if are_estimated(given):
+            aligned = {**given, "groups": groups}
+            aligned, matched = match(rows_of({**aligned, "weights": None}), aligned, missing)
+            given = {**given, "weights": aligned["weights"]}
+        self.adopt(prepare_inputs(given, groups, missing))
+        self.follow(matched, self.sample.rows.positions)
+
+    def follow(self, matched: Matched | None, kept: Array | None) -> None:
+        """Say that its weights were estimated, and which of their rows it has kept."""
+        if matched is None:
+            return
+        before = self.sample
+        self.use(matched.on(before, kept))
+        for name, part in _declared(self.__class__).items():
+            if isinstance(part, Cached) and self.sample.units is not before.units:
+                self.state.pop(name, None)
 
     def use(self, sample: Sample) -> None:
         """Set the sample, with the attributes in which the model shows it."""

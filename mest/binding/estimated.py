@@ -1,48 +1,83 @@
-"""Weights that were estimated, which `weights=` takes alone or in a product."""
-
-from __future__ import annotations
+"""Weights that were estimated, as a model is given them. `stacking` supplies the rest."""
 
 import abc
-import functools
-import operator
-from dataclasses import dataclass
+from collections.abc import Mapping
+from typing import Protocol
 
-import pandas as pd
+from mest._typing import Array, Raw
+from mest.data.columns import is_dask
+from mest.data.rows import Rows
+from mest.data.sample import Sample
+from mest.exceptions import DataError
+from mest.fitting.choice import CovarianceChoice
+from mest.fitting.contract import Estimate
+from mest.fitting.settings import Settings
 
-from mest._typing import Raw
 
-# The results of a weight model, or known weights as the user gave them.
-Factor = Raw
+class Joining(Protocol):
+    """What a sample holds as `estimated`."""
+
+    def join(self, estimate: Estimate, settings: Settings, choice: CovarianceChoice) -> Estimate:
+        """From an estimate that took the weights as known, one with the weight models before it."""
+
+
+class Matched(Protocol):
+    """Estimated weights on the rows that a model was asked to use.
+
+    Attributes:
+        values: NaN where a row has no weight.
+    """
+
+    values: Array
+
+    def refuse_gaps(self) -> None: ...
+
+    def on(self, sample: Sample, kept: Array | None) -> Sample:
+        """The model's sample, which is the rows `kept` of those, with its `Joining` and units."""
 
 
 class EstimatedWeights(abc.ABC):
-    # So that a Series or an array on the left leaves the product to this class.
-    __array_ufunc__ = None
-    __pandas_priority__ = 5000
+    """The results of a weight model, or a product of them and of known weights."""
 
     @abc.abstractmethod
-    def factors(self) -> tuple[Factor, ...]: ...
-
-    def __mul__(self, other: Raw) -> WeightProduct:
-        return WeightProduct((*self.factors(), *_factors(other)))
-
-    def __rmul__(self, other: Raw) -> WeightProduct:
-        return WeightProduct((*_factors(other), *self.factors()))
+    def __mest_match__(self, rows: Rows, given: Mapping[str, Raw]) -> Matched:
+        """Find and verify the rows. `given` holds the model's arrays and keywords on them."""
 
 
-def _factors(weights: Raw) -> tuple[Factor, ...]:
-    return weights.factors() if isinstance(weights, EstimatedWeights) else (weights,)
+def refuse_on_dask(weights: Raw, data: Raw) -> None:
+    if isinstance(weights, EstimatedWeights) and is_dask(data):
+        raise DataError(
+            "Estimated weights are not available on Dask, since their rows must be matched in "
+            "memory. Use IPW or DoublyRobust there, or compute() the columns that are needed."
+        )
 
 
-@dataclass(eq=False)
-class WeightProduct(EstimatedWeights):
-    _factors: tuple[Factor, ...]
+def are_estimated(given: Mapping[str, Raw]) -> bool:
+    """Whether the weights among a model's arguments are. Raises for what was meant to be."""
+    for name, values in given.items():
+        if name != "weights" and isinstance(values, EstimatedWeights):
+            raise DataError(
+                f"Estimated weights can be given only as weights=, not as {name}. Their plain "
+                "values are in .weights, and count as known."
+            )
+    if isinstance(weights := given.get("weights"), EstimatedWeights):
+        return True
+    if hasattr(type(weights), "predict"):
+        raise DataError(
+            f"weights cannot be a {type(weights).__name__}. To estimate them, build a "
+            "TreatmentWeights or ObservationWeights, call fit() and pass its results."
+        )
+    return False
 
-    def factors(self) -> tuple[Factor, ...]:
-        return self._factors
 
-    @property
-    def weights(self) -> pd.Series:
-        """The plain values, which count as known."""
-        plain = (getattr(factor, "weights", factor) for factor in self._factors)
-        return functools.reduce(operator.mul, plain)
+def match(
+    rows: Rows, given: Mapping[str, Raw], missing: str
+) -> tuple[dict[str, Raw], Matched | None]:
+    """A model's arguments with plain values for any estimated weights, and those weights."""
+    if not are_estimated(given):
+        return dict(given), None
+    others = {name: v for name, v in given.items() if name != "weights" and v is not None}
+    matched = given["weights"].__mest_match__(rows, others)
+    if missing != "drop":
+        matched.refuse_gaps()
+    return {**given, "weights": matched.values}, matched

@@ -16,11 +16,13 @@ from mest.binding.parts import Setting
 from mest.covariance.registry import check_unit_count
 from mest.data.design import refuse_wide
 from mest.data.formula import FormulaData, Terms
+from mest.derivatives.traced import value_of
 from mest.exceptions import DataError, MestError, check_keywords, did_you_mean
 from mest.fitting import running
 from mest.fitting.choice import CovarianceChoice
 from mest.fitting.collinearity import refuse_collinear
 from mest.fitting.contract import Estimate, Hooks, Problem, Reported, T, Totals, Traits
+from mest.fitting.evaluation import as_table
 from mest.fitting.running import Request
 
 Sides = tuple[dict[str, Terms], dict[str, Terms]]
@@ -101,13 +103,23 @@ class ModelProblem(Bound):
             bool(model.overidentified),
             has_jacobian,
             is_plain and self.has_smooth_psi(),
-            known.analytic and (not has_jacobian or _is_built_in(model.jacobian)),
+            known.analytic and (not has_jacobian or is_built_in(model.jacobian)),
             known.continuous,
             known.concave,
         )
 
     def psi(self, params: Array) -> Raw:
-        return (self.model.smooth_psi if self.is_smoothed else self.model.psi)(params)
+        result = (self.model.smooth_psi if self.is_smoothed else self.model.psi)(params)
+        is_plain = self.sample.weights is None or self.traits.analytic
+        return result if is_plain else self.without_idle_rows(result)
+
+    def without_idle_rows(self, result: Raw, who: str = "psi") -> Raw:
+        """With zeros in the rows of weight zero, where a user's function may have met a gap."""
+        if self.sample.weights is None or (counted := value_of(self.sample.weights) != 0).all():
+            return result
+        table = as_table(result, self, who)
+        is_by_row = table.ndim == 2 and len(table) == len(counted)
+        return np.where(counted[:, None], table, 0.0) if is_by_row else table
 
     def jacobian(self, params: Array) -> Raw:
         return self.model.jacobian(params)
@@ -214,7 +226,7 @@ class ModelProblem(Bound):
         return self if names == self.reported_names else self.changed(reported_names=names)
 
 
-def _is_built_in(method: object) -> bool:
+def is_built_in(method: object) -> bool:
     return str(getattr(method, "__module__", "")).startswith("mest.")
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import ChainMap
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from tokenize import TokenError
@@ -15,7 +15,7 @@ from mest._typing import Array, Raw
 from mest.data.columns import FreshTable, any_in_row, as_floats, as_labels
 from mest.data.design import Coding, Design, settle
 from mest.data.factors import Evaluated, Factor
-from mest.data.inputs import check_weights
+from mest.data.inputs import check_weights, without_weight
 from mest.data.labels import warn_about_near_duplicates
 from mest.data.levels import check_unasked_levels, in_contrast_order
 from mest.data.rows import Rows, take_rows
@@ -60,11 +60,15 @@ def parse(formula: str) -> tuple[Terms, Terms]:
 
 @dataclass
 class Formulas:
-    """Outcomes and designs, by the name of the array that each becomes, with their factors."""
+    """Outcomes and designs, by the name of the array that each becomes, with their factors.
+
+    `vet` may refuse the factors' levels, before any dummies are made of them.
+    """
 
     outcomes: dict[str, Terms]
     designs: dict[str, Terms]
     factors: dict[str, Factor]
+    vet: Callable[[dict[str, Coding]], None] | None = None
 
     @classmethod
     def bind(
@@ -90,6 +94,8 @@ class Formulas:
 
     def settle(self, codings: dict[str, Coding], n: int, held: int | None = None) -> Layout:
         """Fix the columns for `n` rows, of which at most `held` are in memory at once."""
+        if self.vet is not None:
+            self.vet(codings)
         for name, coding in codings.items():
             if coding.doubt is not None:
                 warn(coding.doubt)
@@ -212,14 +218,15 @@ def complete_rows(
         if name != "groups":
             gaps[name] = any_in_row(pd.isna(array))
     complete = np.ones(len(rows), dtype=bool)
+    idle = without_weight(keywords.get("weights"), len(rows))
     for name, gap in gaps.items() if missing != "none" else ():
-        if missing == "raise" and gap.any():
+        if missing == "raise" and (needed := gap & ~idle).any():
             raise DataError(
-                f"There are missing values in {name!r}, in rows {listing(rows.index[gap])}. "
+                f"There are missing values in {name!r}, in rows {listing(rows.index[needed])}. "
                 "Pass missing='drop' to leave such rows out."
             )
         complete &= ~gap
-    kept = rows.keep(complete)
+    kept = rows.keep(complete, excused=idle)
     if "freq_weights" in keywords:
         counted = as_floats(keywords["freq_weights"], "freq_weights").ravel() != 0
         kept, complete = kept.keep(counted[complete], as_missing=False), complete & counted

@@ -40,15 +40,27 @@ class Inputs:
     sample: Sample
 
 
+def rows_of(given: dict[str, Raw]) -> Rows:
+    """Those of a model's arrays, which must agree."""
+    arrays = {name: to_pandas(values) for name, values in given.items() if values is not None}
+    is_labelled = any(isinstance(values, pd.Series | pd.DataFrame) for values in arrays.values())
+    return Rows(common_index(arrays), is_labelled=is_labelled)
+
+
+def without_weight(weights: Raw, n: int) -> Array:
+    """The rows of weight zero. A gap there is no error, and the row does not count as dropped."""
+    values = None if weights is None else as_floats(weights, "weights").ravel()
+    return values == 0 if values is not None and len(values) == n else np.zeros(n, dtype=bool)
+
+
 def prepare_inputs(given: dict[str, Raw], groups: Raw, missing: str) -> Inputs:
     check_option("missing", missing, ("raise", "drop", "none"))
     given = {name: to_pandas(values) for name, values in given.items() if values is not None}
     groups = to_pandas(groups)
-    index = common_index(given if groups is None else {**given, "groups": groups})
+    rows, complete, idle = rows_of({**given, "groups": groups}), None, None
+    index = rows.source
     names = {name: _column_names(values) for name, values in given.items()}
     arrays = {name: _convert(values, name) for name, values in given.items()}
-    is_labelled = any(isinstance(v, pd.Series | pd.DataFrame) for v in (*given.values(), groups))
-    rows, complete = Rows(index, is_labelled=is_labelled), None
     for name, values in arrays.items():
         # "none" lets psi deal with gaps in the data, but nothing can stand in for a weight.
         if missing == "none" and not name.endswith("weights"):
@@ -56,9 +68,10 @@ def prepare_inputs(given: dict[str, Raw], groups: Raw, missing: str) -> Inputs:
         cells = incomplete_rows(values, name, names[name], index)
         if cells is None:
             continue
-        if missing != "drop":
+        idle = without_weight(arrays.get("weights"), len(index)) if idle is None else idle
+        if missing != "drop" and (needed := (cells.T & ~idle).T).any():
             raise DataError(
-                f"There are missing values in {describe_cells(cells, name, names[name], index)}. "
+                f"There are missing values in {describe_cells(needed, name, names[name], index)}. "
                 "Pass missing='drop' to leave such rows out."
             )
         present = ~any_in_row(cells)
@@ -67,7 +80,7 @@ def prepare_inputs(given: dict[str, Raw], groups: Raw, missing: str) -> Inputs:
     if complete is not None:
         if not complete.any():
             raise DataError("No rows are left: every row has a missing value.")
-        rows = rows.keep(complete)
+        rows = rows.keep(complete, excused=idle)
         arrays = {name: values[complete] for name, values in arrays.items()}
         labels = None if labels is None else labels[complete]
     for name, values in arrays.items():

@@ -40,11 +40,13 @@ class Rows:
     def index(self) -> pd.Index:
         return self.source if self.positions is None else self.source[self.positions]
 
-    def keep(self, mask: Array, as_missing: bool = True) -> Rows:
+    def keep(self, mask: Array, as_missing: bool = True, excused: Array | None = None) -> Rows:
+        """The others count as dropped if they go `as_missing`, but for any that are `excused`."""
         if mask.all():
             return self
         positions = np.flatnonzero(mask) if self.positions is None else self.positions[mask]
-        n_dropped = self.n_dropped + as_missing * int((~mask).sum())
+        lost = ~mask if excused is None else ~mask & ~excused
+        n_dropped = self.n_dropped + as_missing * int(lost.sum())
         return replace(self, positions=positions, n_dropped=n_dropped)
 
     def select(self, values: Raw, name: str) -> Raw:

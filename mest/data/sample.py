@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -21,6 +22,7 @@ class Sample:
         groups: Each row's label, if the units are groups of rows.
         weights: Sampling weights. Inside a stack they may be traced.
         freq_weights: Counts of identical rows.
+        estimated: If `weights` came from weight models, the `Joining` that allows for those.
     """
 
     rows: Rows
@@ -28,6 +30,7 @@ class Sample:
     groups: Array | None = None
     weights: Array | None = None
     freq_weights: Array | None = None
+    estimated: Any = None
 
     @classmethod
     def empty(cls, is_grouped: bool = False) -> Sample:
@@ -84,4 +87,4 @@ class Sample:
     def reweighted(self, weights: Array | None, freq_weights: Array | None) -> Sample:
         """The same rows, with these weights in place of the present ones."""
         units = self.units if self.is_grouped else Units(self.units.labels, None, freq_weights)
-        return Sample(self.rows, units, self.groups, weights, freq_weights)
+        return Sample(self.rows, units, self.groups, weights, freq_weights, self.estimated)

@@ -67,6 +67,21 @@ class Reported(NamedTuple):
     gradient: Array
 
 
+class WeightedModel(NamedTuple):
+    """The model that is under estimated weights, among the equations of its weight models.
+
+    Attributes:
+        span, positions: Where its parameters lie, and its rows unless those are all.
+        weights: Gives, for all the parameters and on all the rows, what multiplies its equations
+            on top of the sample's weights.
+    """
+
+    problem: Problem
+    span: slice
+    positions: Array | None
+    weights: Callable[[Array], Array] | None
+
+
 @dataclass
 class Estimate:
     """Parameters with their bread and meat, before any choice of covariance.
@@ -74,6 +89,7 @@ class Estimate:
     Attributes:
         solved: The k equations that the parameters solve, or None once their rows are gone.
         details: Plain values that particular kinds of results report.
+        first: Where the model's own parameters begin, after those of any weight models.
     """
 
     params: Array
@@ -85,6 +101,13 @@ class Estimate:
     solved: Problem | None
     notes: list[str] = field(default_factory=list)
     details: dict[str, Any] = field(default_factory=dict)
+    first: int = 0
+
+    @property
+    def own_problem(self) -> Problem | None:
+        """`solved`, without any weight models."""
+        weighted = self.solved.weighted_model() if self.solved and self.first else None
+        return self.solved if weighted is None else weighted.problem
 
 
 class Totals(Protocol):
@@ -296,6 +319,10 @@ class Problem(Hooks, abc.ABC):
 
     def estimated_weights(self, params: Array) -> Array | None:
         """The weights that a weight model gives its rows. They follow a traced `params`."""
+        return None
+
+    def weighted_model(self) -> WeightedModel | None:
+        """If these are the equations of weight models and of a model under their weights."""
         return None
 
     def row_sizes(self) -> Array | None:

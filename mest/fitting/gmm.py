@@ -102,7 +102,7 @@ class Projected(Derived):
         self.inner.describe(estimate, totals)
 
 
-def _moment_covariance(
+def moment_covariance(
     problem: Problem, params: Array, choice: CovarianceChoice
 ) -> tuple[Array, str]:
     """The variance of the summed moments under the dependence that `cov_type` allows for."""
@@ -197,7 +197,7 @@ def _windmeijer(
     def pull(shift: Array) -> Array:
         with warnings.catch_warnings():  # those of an indefinite variance were given once
             warnings.simplefilter("ignore", MestWarning)
-            variance = _moment_covariance(problem, steps.params + shift, choice)[0]
+            variance = moment_covariance(problem, steps.params + shift, choice)[0]
         return variance @ (steps.weight @ total)
 
     slopes = np.column_stack([(pull(step) - pull(-step)) / (2 * size) for step in size * spread.T])
@@ -224,7 +224,7 @@ def estimate_by_gmm(
             first, params = _first_step(Projected(problem, weight, derivative), params, outer)
     else:
         params = as_params(params, declared_names(problem), "params")
-    covariance, dependence = _moment_covariance(problem, params, choice)
+    covariance, dependence = moment_covariance(problem, params, choice)
     inverse = invert(covariance)
     if inverse.singular:
         assert inverse.undetermined is not None

@@ -90,7 +90,7 @@ def _robust_f(problem: Problem, j: int, excluded: Array, choice: CovarianceChoic
             # They would name parameters that the user never sees.
             warnings.simplefilter("ignore", MestWarning)
             inference = Inference.of(stage, evaluate(stage, slopes, Settings()), plain)
-            if withholding.is_understated(inference, constraints):
+            if withholding.is_understated(inference, inference.fitted_contrasts(constraints)):
                 return np.nan
             return hypotheses.wald_test(inference, constraints, None).statistic / len(constraints)
     except (MestError, ValueError, IndexError):  # a user's function may suit only k equations
@@ -103,11 +103,11 @@ def under(
     """The estimate with its first stages, and the note on weak ones, under a covariance."""
     plain = estimate.details.get("plain_first_stage", estimate.details["first_stage"])
     robust, estimator = [f for _, _, f in plain.values()], choice.estimator(problem.sample)
-    if estimator is basic.hc1:
+    if estimator is basic.hc1 and not estimate.first:
         n = estimate.components.n_units
         left = n - problem.array("instruments").shape[1]
         robust = [f * left / n if left > 0 else np.nan for f in robust]
-    elif estimator not in (basic.hc0, basic.nonrobust, basic.windmeijer):
+    elif estimate.first or estimator not in (basic.hc0, basic.nonrobust, basic.windmeijer):
         robust = [np.nan] * len(plain)
         if problem.sample.nobs:
             endogenous, basis, first = _split(problem, projected)

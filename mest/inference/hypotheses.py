@@ -139,7 +139,7 @@ def wald_test_terms(
 ) -> WaldTestResults:
     from statsmodels.stats.contrast import WaldTestResults
 
-    declared = inference.estimate.details.get("terms", {}) if inference.gradient is None else {}
+    declared = inference.estimate.details.get("terms", {}) if inference.shows_own else {}
     term_of = {name: term for term, names in declared.items() for name in names}
     columns: dict[str, list[int]] = {}
     for j, name in enumerate(inference.names):

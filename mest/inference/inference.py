@@ -4,18 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 
 from mest._typing import Array
-from mest.binding.problem import ModelProblem
 from mest.covariance import stages
 from mest.covariance.components import NoTerms, Sandwich, UnitSummary
 from mest.covariance.result import Covariance
 from mest.exceptions import DataError, MestError
 from mest.fitting.choice import CovarianceChoice
 from mest.fitting.contract import Estimate, Problem, Reported
-from mest.inference import intervals, withholding
+from mest.fitting.settings import Settings
+from mest.inference import intervals, weighted, withholding
 from mest.inference.imputations import Imputations
 from mest.inference.lost import LostDegrees, plain_options
 
@@ -50,13 +51,21 @@ class Inference:
         estimate: Estimate,
         choice: CovarianceChoice,
         reported: Reported | None = None,
+        settings: Settings | None = None,
     ) -> Inference:
+        """If the estimate was made under estimated weights, their models are joined to it here."""
         if reported is not None or problem.param_names is None:
-            problem = problem.renamed((reported or estimate).names)
-        two_step = estimate.details.get("two_step")
-        covariance = choice.apply(estimate.components, problem, estimate.names, two_step)
-        if isinstance(problem, ModelProblem):
-            estimate = problem.diagnosed(estimate, choice)
+            problem = problem.renamed(
+                reported.names if reported else estimate.names[estimate.first :]
+            )
+        estimate, reported = weighted.joined(estimate, choice, reported, settings or Settings())
+        if estimate.first:
+            covariance = weighted.covariance(estimate, choice, problem)
+        else:
+            two_step = estimate.details.get("two_step")
+            covariance = choice.apply(estimate.components, problem, estimate.names, two_step)
+        if diagnosed := getattr(problem, "diagnosed", None):  # a model's, or that of margins
+            estimate = diagnosed(estimate, choice)
         return cls.given(problem, estimate, choice, covariance, reported)
 
     @classmethod
@@ -77,7 +86,8 @@ class Inference:
     def under(self, choice: CovarianceChoice) -> Inference:
         if isinstance(self.covariance.degrees, Imputations):
             raise MestError("These results are pooled. Choose the covariance of each fit instead.")
-        shown = None if self.gradient is None else Reported(self.params, self.names, self.gradient)
+        gradient = cast(Array, self.gradient)
+        shown = None if self.shows_own else Reported(self.params, self.names, gradient)
         return self.of(self.problem, self.estimate, choice, shown)
 
     def using_t(self, use_t: bool) -> Inference:
@@ -126,6 +136,15 @@ class Inference:
         if (degrees := self.covariance.degrees) is None or isinstance(degrees, Imputations):
             return degrees
         return LostDegrees(self.fitted_contrasts(np.eye(len(self.df))), self.df)
+
+    @property
+    def shows_own(self) -> bool:
+        """Whether what is reported is the model's parameters, all of them and as they are."""
+        estimate = self.estimate
+        if self.gradient is None or not estimate.first:
+            return self.gradient is None
+        is_transformed = estimate.details.get("transformed")
+        return not is_transformed and self.names == estimate.names[estimate.first :]
 
     @property
     def cov_type_name(self) -> str:

@@ -25,7 +25,7 @@ def predictor(
     inference: Inference, exog: Raw, transform: bool, keywords: dict[str, Raw]
 ) -> tuple[Callable[..., Array], pd.Index]:
     """The predictions as a function of the parameters, and the labels of their rows."""
-    if inference.gradient is not None:
+    if not inference.shows_own:
         raise MestError("Transformed results cannot predict. Use the results of the fit.")
     problem = inference.problem
     predict, source, rows = problem.predictor(), problem.source, problem.sample.rows
@@ -68,7 +68,7 @@ def _beside_the_passed(
     if len(passed) != 1 or not _NEUTRAL.keys() <= set(problem.extra_arrays):
         return {}
     (given,), (other,) = passed, _NEUTRAL.keys() - passed
-    if problem.array(other) is None or other not in _accepted(problem):
+    if problem.array(other) is None or other not in accepted_keywords(problem):
         return {}
     had_both, left_out = problem.array(given) is not None, {other: _NEUTRAL[other]}
     advice = f"To have both, pass {other}= too; to leave it out, pass {other}={_NEUTRAL[other]}."
@@ -94,7 +94,7 @@ def _aligned(rows: Rows, values: Raw, name: str) -> Array:
     return row_values(rows, values, name) if is_by_row else as_floats(values, name)
 
 
-def _accepted(problem: Problem) -> set[str]:
+def accepted_keywords(problem: Problem) -> set[str]:
     parameters = inspect.signature(problem.predictor()).parameters
     passes_on = any(p.kind is p.VAR_KEYWORD for p in parameters.values())
     return {*parameters, *(_NEUTRAL if passes_on else ())}
@@ -106,7 +106,7 @@ def _columns(rows: Rows) -> set[object]:
 
 def _inherited(problem: Problem, rows: Rows, keywords: dict[str, Raw]) -> dict[str, Raw]:
     """What the fit had for each row and the call leaves out, from the columns of the new rows."""
-    accepted, known = _accepted(problem), _columns(rows)
+    accepted, known = accepted_keywords(problem), _columns(rows)
     wanted = [
         n for n in problem.extra_arrays if n in accepted | set(_NEUTRAL) and keywords.get(n) is None
     ]

@@ -19,7 +19,6 @@ from mest.binding.problem import (
 )
 from mest.covariance.registry import CovType
 from mest.data.formula import parse
-from mest.data.inputs import prepare_inputs
 from mest.exceptions import DataError, check_keywords
 from mest.fitting.choice import CovarianceChoice
 from mest.fitting.contract import Hooks, ParamBounds, Problem
@@ -47,7 +46,9 @@ class EstimatingEquationModel(abc.ABC):
         endog: The outcome, one or more columns.
         exog: The design. No intercept is added.
         groups: Rows with one label form one independent unit, in any order.
-        weights: Sampling weights. They multiply `psi`, and so enter the meat squared.
+        weights: Sampling weights. They multiply `psi`, and so enter the meat squared. Or the
+            results of a weight model, or a product of them, for which the errors then allow.
+            Rows of weight zero may have gaps.
         freq_weights: Counts of identical rows.
         missing: "raise", "drop", or "none" to hand missing values to `psi` as NaN.
         **kwargs: The arrays named in `extra_arrays`.
@@ -114,7 +115,7 @@ class EstimatingEquationModel(abc.ABC):
             raise DataError("endog must have one value for each row, not None.")
         given = {"endog": endog, "exog": exog, "weights": weights, "freq_weights": freq_weights}
         self.__mest__ = {}
-        problem_of(self).adopt(prepare_inputs(given | kwargs, groups, missing))
+        problem_of(self).adopt_arrays(given | kwargs, groups, missing)
 
     @abc.abstractmethod
     def psi(self, params: Array) -> Raw:
@@ -288,5 +289,6 @@ def _infer(model: EstimatingEquationModel, request: Request) -> EstimatingEquati
     problem, progress = problem_of(model), request.options.pop("progress", None)
     with watching(problem, request.choice, progress):
         estimate = problem.estimate(request)
-        inference = Inference.of(problem, estimate, request.choice, problem.reported(estimate))
+        reported = problem.reported(estimate)
+        inference = Inference.of(problem, estimate, request.choice, reported, request.settings)
     return model.__mest_results__(inference)

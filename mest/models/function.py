@@ -11,10 +11,11 @@ import numpy as np
 import pandas as pd
 
 from mest._typing import Array, Raw
+from mest.binding.estimated import match, refuse_on_dask
 from mest.binding.parts import PerRow, Setting, cached
 from mest.binding.problem import Model, ModelProblem
 from mest.data.columns import any_in_row, is_dask, snapshot
-from mest.data.inputs import prepare_inputs
+from mest.data.inputs import prepare_inputs, without_weight
 from mest.data.rows import take_rows
 from mest.data.tables import clean_table
 from mest.derivatives.exact import stack_rows
@@ -45,6 +46,8 @@ class FunctionProblem(ModelProblem):
 
     def adopt_table(self, data: Raw, aligned: dict[str, Raw]) -> None:
         table, rows = clean_table(data)
+        aligned, matched = match(rows, {**aligned, "data": table}, self.missing)
+        del aligned["data"]
         aligned = {name: rows.select(values, name) for name, values in aligned.items()}
         if self.missing == "drop":
             parts = [*(table.values() if isinstance(table, dict) else [table])]
@@ -52,13 +55,15 @@ class FunctionProblem(ModelProblem):
             complete = ~np.any([any_in_row(pd.isna(part)) for part in parts], axis=0)
             if not complete.any():
                 raise DataError("No rows are left: every row has a missing value in some column.")
+            idle = without_weight(aligned.get("weights"), len(rows))
             self.model.args = _take_aligned(self.model.args, complete, len(rows))
-            table, rows = take_rows(table, complete), rows.keep(complete)
+            table, rows = take_rows(table, complete), rows.keep(complete, excused=idle)
             aligned = {name: take_rows(values, complete) for name, values in aligned.items()}
         groups = aligned.pop("groups", None)
         placeholder = pd.Series(0.0, index=rows.index)
         self.adopt(prepare_inputs({"endog": placeholder, **aligned}, groups, "raise"))
         self.place(rows)
+        self.follow(matched, rows.positions)
         self.table = table
         if self.model.per_unit and self.sample.weights is not None:
             advice = " A per-unit psi takes one weight for each unit."
@@ -263,6 +268,7 @@ class FunctionModel(EstimatingEquationModel, hooks=FunctionProblem):
             self.param_bounds = checked_pairs(param_bounds)
         aligned = {"groups": groups, "weights": weights, "freq_weights": freq_weights}
         aligned = {name: values for name, values in aligned.items() if values is not None}
+        refuse_on_dask(weights, data)
         if not is_dask(data):
             problem.adopt_table(data, aligned)
         elif per_unit:

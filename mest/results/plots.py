@@ -101,16 +101,14 @@ class Plots:
 
     def plot_psi(self, name: Raw = 0, values: Raw = None, ax: Axes | None = None) -> FigureBase:
         """The sum of a parameter's equation as that parameter varies, by default over ±5 errors."""
-        inference = self._inference
-        if inference.gradient is not None or inference.estimate.solved is None:
+        inference, solved = self._inference, self._inference.estimate.own_problem
+        if not inference.shows_own or solved is None:
             raise MestError("plot_psi needs the results of a fit, with their data.")
         (j,) = positions(inference.names, [name])
         if values is None:
             error = inference.bse[j] if inference.bse[j] > 0 else 1.0
             values = inference.params[j] + 5 * error * np.linspace(-1, 1, 101)
-        return plot_sum(
-            inference.estimate.solved, inference.params, j, inference.names[j], values, ax
-        )
+        return plot_sum(solved, inference.params, j, inference.names[j], values, ax)
 
 
 def plot_sum(

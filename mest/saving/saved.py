@@ -39,7 +39,9 @@ def _live_parts(inference: Inference) -> dict[str, Any]:
 def _without_code(inference: Inference, endog_names: Any, why_not: str) -> Inference:
     problem, components = inference.problem, copy.copy(inference.estimate.components)
     components.terms = NoTerms("")
-    sample, choice = Sample(problem.sample.rows, problem.sample.units), inference.choice
+    # Under estimated weights, the covariances go by the rows of the weight models too.
+    fitted = (inference.estimate.solved or problem) if inference.estimate.first else problem
+    sample, choice = Sample(fitted.sample.rows, fitted.sample.units), inference.choice
     options = plain_options(choice.cov_kwds, with_rows=True)
     return replace(
         inference,

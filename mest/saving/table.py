@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from mest.causal.base import CausalModel
+from mest.causal.multinomial import MultinomialPropensity
 from mest.causal.results import CausalResults
 from mest.correlation.supplied import absolute_distance
 from mest.covariance import components, estimability
@@ -17,8 +18,11 @@ from mest.covariance.stages import Stage
 from mest.data import design, factors, rows, sample, source, units
 from mest.families.response import Response
 from mest.fitting import bread, choice, contract, gmm, unit_terms
-from mest.inference import inference, lost, margins
+from mest.inference import inference, lost
 from mest.inference.imputations import Imputations
+from mest.inference.margins.averages import Averages
+from mest.inference.margins.equations import Margins
+from mest.inference.margins.linearised import WithEffects
 from mest.models import function, glm, iv, moments, quantile, regression, rlm
 from mest.models.base import EstimatingEquationModel
 from mest.models.gee.model import GEE
@@ -27,7 +31,18 @@ from mest.models.glm_results import GLMResults
 from mest.models.random_intercept import RandomInterceptResults
 from mest.results.pooled import PooledResults
 from mest.results.results import MarginalEffects
-from mest.stacking import depends, designs, dispersion, member, named_design, reach, recipes, shifts
+from mest.stacking import (
+    depends,
+    designs,
+    dispersion,
+    member,
+    named_design,
+    reach,
+    recipes,
+    shifts,
+    weight_fits,
+    weighted,
+)
 from mest.stacking.adapters import counts, cox, likelihoods, registry
 from mest.stacking.model import JointModel, Target
 from mest.stacking.stack import Stack
@@ -78,7 +93,7 @@ KINDS = {
     ),
     "estimate": _made(
         contract.Estimate,
-        "params names components derivative converged n_dropped solved notes details",
+        "params names components derivative converged n_dropped solved notes details first",
     ),
     "choice": _made(choice.CovarianceChoice, "cov_type cov_kwds use_t"),
     "covariance": _made(Covariance, "matrix description df degrees notes estimability benchmark"),
@@ -100,7 +115,7 @@ KINDS = {
     "lost model": _made(lost.LostModel, "reason endog_names exog_names"),
     "lost problem": _made(lost.LostProblem, "model sample"),
     # The data
-    "sample": _made(sample.Sample, "rows units groups weights freq_weights"),
+    "sample": _made(sample.Sample, "rows units groups weights freq_weights estimated"),
     "rows": _made(rows.Rows, "source positions n_dropped frame subset is_labelled"),
     "units": _made(units.Units, "labels codes counts"),
     "source": _made(
@@ -123,10 +138,16 @@ KINDS = {
         "rowwise overidentified has_jacobian has_smooth_psi analytic continuous concave",
     ),
     "effects": _set(
-        margins.WithEffects,
+        WithEffects,
         "inner name sample source endog exog exog_names param_names traits centre effects gradient "
-        "sizes is_smoothed smoothing_note",
+        "sizes is_smoothed smoothing_note levels n_levels",
     ),
+    "margins": _set(
+        Margins,
+        "inner name sample source endog exog exog_names param_names traits centre levels n_levels "
+        "averages",
+    ),
+    "averages": _made(Averages, "model scales settings method dummy statistic"),
     # Stacks
     "target": _made(Target, "names psi bounds leads missing"),
     "member": _made(
@@ -138,6 +159,9 @@ KINDS = {
     "dependent": _made(
         depends.Dependent, "fit weights offset columns has_stack_weights on_override"
     ),
+    "joining": _made(weighted.Joining, "factors fits sample places has_known"),
+    "weight fit": _made(weight_fits.WeightFit, "problem params names terms clusters dependence"),
+    "product of": _made(weight_fits.ProductOf, "names"),
     "scale": _made(dispersion.Scale, "value is_parameter is_added equation"),
     "dispersion": _made(dispersion.Dispersion, "shares is_average is_deviance"),
     "shift": _made(shifts.Shift, "values sources"),
@@ -167,10 +191,10 @@ _MODELS: dict[type, str] = {
     quantile.Quantile: "kernels",
     quantile.QuantReg: "kernels",
     JointModel: "frame members target",
-    Stack: "notes dependent",
+    Stack: "notes corrections dependent",
     WeightModel: "times",
     TreatmentWeights: "levels treated codes",
-    CausalModel: "arms",
+    CausalModel: "arms levels reference treated",
     counts.NegativeBinomial: "is_nb1",
     counts.ZeroInflated: "exog_infl counts is_probit",
     counts.Hurdle: "parts",
@@ -184,6 +208,7 @@ MODEL_FIELDS = {cls: _fields(words) for cls, words in _MODELS.items()}
 # Classes and functions that have no public name.
 NAMED: dict[str, object] = {
     "stack model": Stack,
+    "weighted model": weighted.Weighted,
     "negative binomial": counts.NegativeBinomial,
     "zero inflated": counts.ZeroInflated,
     "hurdle": counts.Hurdle,
@@ -203,6 +228,7 @@ NAMED: dict[str, object] = {
     "rlm results": rlm.RLMResults,
     "random intercept results": RandomInterceptResults,
     "weight results": WeightResults,
+    "multinomial propensity": MultinomialPropensity,
     "causal results": CausalResults,
     "C": factors.Categorical,
     "counted": factors.counted,

@@ -49,7 +49,7 @@ def is_function_of(values: Array, other: Array, turns: int = 3) -> bool:
     return is_single_valued and len(signs) >= 19 and int(np.count_nonzero(np.diff(signs))) <= turns
 
 
-def _columns_differ(first: pd.Series, second: pd.Series) -> Array:
+def columns_differ(first: pd.Series, second: pd.Series) -> Array:
     if holds_numbers(first) and holds_numbers(second):
         if first.isna().all():
             return second.notna().to_numpy()
@@ -90,7 +90,7 @@ def data_from_fits(fits: dict[str, Fitted]) -> pd.DataFrame:
             if label in columns:
                 earlier, shared = columns[label], filled[label][rows]
                 pair = earlier.loc[rows[shared]], column[shared]
-                clash = _columns_differ(*pair) if shared.any() else shared
+                clash = columns_differ(*pair) if shared.any() else shared
                 if clash.any():
                     raise DataError(
                         f"Model {name!r} and an earlier one disagree on {label!r} in rows "
@@ -177,7 +177,7 @@ def verify_frame(name: str, fitted: Fitted, rows: pd.DataFrame, generated: Colle
     for label in shared_columns(fitted.frame, rows):
         if label in generated or (fitted.formula is not None and str(label) not in fitted.formula):
             continue
-        if (bad := _columns_differ(fitted.frame[label], rows[label])).any():
+        if (bad := columns_differ(fitted.frame[label], rows[label])).any():
             raise mismatch(name, repr(label), rows.index[bad])
 
 

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mest._typing import Raw
+from mest.binding.estimated import match
 from mest.data.columns import as_floats, as_frame
 from mest.data.formula import caller_namespace
 from mest.data.rows import Rows
@@ -14,6 +15,7 @@ from mest.data.tables import clean_frame
 from mest.exceptions import DataError, check_option, did_you_mean
 from mest.fitting.contract import ParamBounds
 from mest.fitting.limits import checked_pairs
+from mest.inference.dropped import Correction
 from mest.models.base import EstimatingEquationModel
 from mest.results.results import EstimatingEquationResults
 from mest.stacking import alignment
@@ -23,10 +25,12 @@ from mest.stacking.double_weighting import has_stack_weights
 from mest.stacking.fitted import Fitted, from_mest
 from mest.stacking.model import Target, TargetProblem
 from mest.stacking.placing import place
+from mest.stacking.products import weight_fits
 from mest.stacking.recipes import Namespace
 from mest.stacking.sampling import check_nested, inherited_counts, inherited_groups, reweight
 from mest.stacking.stack import Stack, StackProblem
 from mest.stacking.statsmodels_fits import from_statsmodels
+from mest.stacking.unfolding import unfolded
 from mest.stacking.views import Models
 from mest.stacking.world import World
 
@@ -55,6 +59,7 @@ def stack(
         param_names: The names of the target's parameters.
         groups: The independent units, as a column name or an array. By default, those of a fit.
         weights: Sampling weights for every equation. A fit that has them is not weighted twice.
+            They may be estimated, as for any model.
         freq_weights: Counts of identical rows. By default, those that all the fits share.
         param_bounds: Open bounds for the target's parameters, such as `{"shape": (0, None)}`.
         missing: Under "raise" it is an error if the target compares a missing value, which
@@ -68,12 +73,14 @@ def stack(
     namespace = caller_namespace()
     inputs = {name: given for name, given in models.items() if isinstance(given, Dependent)}
     fits = {name: _describe(name, given, namespace) for name, given in models.items()}
+    fits, inputs = unfolded(fits, inputs, weight_fits(weights))
     frame = alignment.data_from_fits(fits) if data is None else as_frame(data)
     rows, frame = Rows(frame.index, frame=frame), clean_frame(frame)
     given = {"groups": groups, "weights": weights, "freq_weights": freq_weights}
+    given, matched = match(rows, given, "raise")
     aligned = {name: rows.select(v, name) for name, v in given.items() if v is not None}
     shared = None if weights is None else as_floats(aligned["weights"], "weights").ravel()
-    members, world = [], World(frame, list(models), shared, Models)
+    members, world = [], World(frame, list(fits), shared, Models)
     for name, fitted in fits.items():
         with np.errstate(all="ignore"):
             members.append(place(name, fitted, inputs.get(name), world, namespace))
@@ -84,16 +91,20 @@ def stack(
         aligned["freq_weights"] = inherited_counts(members, len(frame))
     problem = StackProblem(Stack(pd.Series(0.0, index=frame.index), **aligned))
     problem.place(rows)
+    problem.follow(matched, None)
     names = [param_names] if isinstance(param_names, str) else list(param_names or ())
     problem.target = Target(names, psi, _checked_bounds(param_bounds, names), missing=missing)
     sample = problem.sample
     for member, state in zip(members, world.values()):
         check_nested(member, fits[member.name].clusters, sample.units)
-        member.has_stack_weights = has_stack_weights(state, sample.units.codes)
+        member.has_stack_weights = has_stack_weights(state, sample.units.codes, sample.estimated)
     _add_scales(problem, world)
     notes = [reweight(member, sample.weights, sample.freq_weights) for member in members]
     problem.notes = tuple(filter(None, notes))
     problem.dependent = tuple((name, f.dependence) for name, f in fits.items() if f.dependence)
+    problem.corrections = tuple(
+        (name, *f.correction) for name, f in fits.items() if f.correction != Correction()
+    )
     problem.assemble(frame, members, problem.target)
     return problem.model
 

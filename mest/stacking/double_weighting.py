@@ -1,6 +1,7 @@
 """Decide whether the stack's weights are already a factor of a fit's, or ask."""
 
 from collections.abc import Hashable
+from typing import cast
 
 import numpy as np
 
@@ -12,12 +13,14 @@ from mest.stacking.member import Member
 from mest.stacking.model import JointProblem
 from mest.stacking.probing import Recording, record_input
 from mest.stacking.sampling import fit_weights, reciprocal
+from mest.stacking.weighted import Joining
 from mest.stacking.world import MemberState
 
 Columns = list[tuple[Hashable, Array]]
 
 
-def has_stack_weights(state: MemberState, codes: Array | None) -> bool:
+def has_stack_weights(state: MemberState, codes: Array | None, joining: Joining | None) -> bool:
+    """`joining` is that of the stack's weights, if they were estimated."""
     member, weights = state.member, state.earlier.weights
     said = None if member.inputs is None else member.inputs.has_stack_weights
     if weights is None:
@@ -35,6 +38,8 @@ def has_stack_weights(state: MemberState, codes: Array | None) -> bool:
         return bool(said)
     if np.ptp(shared) == 0 or np.ptp(held) == 0:
         found: bool | None = np.ptp(shared) == 0
+    elif problem.sample.estimated is not None:
+        found = _in_product(state, shared, joining)
     elif "weights" in member.functions:
         computed = state.own_input("weights")
         found = proportional(computed * shared, held) or _in_function(state, weights, codes)
@@ -54,6 +59,21 @@ def has_stack_weights(state: MemberState, codes: Array | None) -> bool:
             "weights already. Give it the same weights=."
         )
     return found
+
+
+def _in_product(state: MemberState, shared: Array, joining: Joining | None) -> bool | None:
+    """For a fit under estimated weights, whose factors are known for what they are."""
+    member, own = state.member, state.member.sample.estimated
+    has_theirs = joining is not None and joining.factors[0].is_among(own.factors)
+    if joining is not None and not (joining.has_known and has_theirs):
+        return has_theirs or (None if own.has_known else False)
+    rest = cast(Array, member.sample.weights)
+    if member.per_fit_weight is not None:
+        rest = rest * member.per_fit_weight
+    rows = rest > 0
+    if proportional(rest[rows], shared[rows]):
+        return True
+    return None if own.has_known or has_theirs else False
 
 
 def _is_weighted(member: Member) -> bool:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import cast
 
 import pandas as pd
 
@@ -9,9 +10,11 @@ from mest._typing import Array, Raw
 from mest.data.columns import as_labels, factorize
 from mest.data.design import Builder
 from mest.data.formula import used_frame
+from mest.data.rows import take_rows
 from mest.exceptions import DataError
 from mest.fitting.choice import split_ways
 from mest.fitting.contract import Problem
+from mest.inference.dropped import Correction
 from mest.results.results import EstimatingEquationResults, inference_of
 
 
@@ -28,6 +31,7 @@ class Fitted:
         columns: Its outcome and regressors under their own names, where they have any.
         clusters: Codes of the groups that its covariance allowed for.
         dependence: A `cov_type` that groups cannot express.
+        correction: How its inference allowed for a small sample.
         scale: Gives the fit's `scale`.
         fixed_scale: What the fit was told its scale is, if anything.
         predictor: The problem whose predictions are the fit's, if that is not `problem`.
@@ -50,6 +54,7 @@ class Fitted:
     terms: dict[str, list[str]] = field(default_factory=dict)
     clusters: Array | None = None
     dependence: str | None = None
+    correction: Correction = Correction()
     on_boundary: list[int] = field(default_factory=list)
     outcome_names: list[str] = field(default_factory=list)
     scale: Callable[[], float] | None = None
@@ -99,21 +104,35 @@ def from_mest(name: str, results: EstimatingEquationResults) -> Fitted:
         raise DataError(
             f"Model {name!r} is not at a root of its equations. Use fit(), not results()."
         )
+    own, solved = slice(estimate.first, None), cast(Problem, estimate.own_problem)
+    fitted = described(problem, solved, estimate.params[own], estimate.names[own])
+    fitted.terms = estimate.details["terms"]
+    fitted.on_boundary = [j - estimate.first for j in estimate.details.get("on_boundary", [])]
+    fitted.scale = lambda: results.scale  # type: ignore[attr-defined]
+    # Under estimated weights, `cov_kwds` are for the weight models' rows as well.
+    groups, rows = results.cov_kwds.get("groups"), estimate.solved.sample.rows
+    ways = [
+        rows.select(way, "groups") for way in ([] if groups is None else split_ways(groups, rows))
+    ]
+    if (weighted := estimate.solved.weighted_model()) and weighted.positions is not None:
+        ways = [take_rows(way, weighted.positions) for way in ways]
+    fitted.note_dependence(results.cov_type, ways)
+    fitted.correction = Correction.of(results.cov_type, results.cov_kwds, results.use_t)
+    return fitted
+
+
+def described(problem: Problem, solved: Problem, params: Array, names: list[str]) -> Fitted:
+    """From the problem that a model of mest's poses, and the equations that were solved for it."""
     rows, source = problem.sample.rows, problem.source
-    fitted = Fitted(estimate.solved, estimate.params, estimate.names, is_exact=True)
+    fitted = Fitted(solved, params, names, is_exact=True)
     fitted.placement = rows.source, rows.positions
     fitted.labels = rows.index if rows.is_labelled else None
     fitted.frame = None if rows.frame is None else used_frame(rows)
-    fitted.formula, fitted.design = source.formula, source.design
-    fitted.exog_names, fitted.terms = problem.exog_names or [], estimate.details["terms"]
-    fitted.on_boundary = estimate.details.get("on_boundary", [])
+    fitted.formula, fitted.design = source.formula, None if problem.exog is None else source.design
+    fitted.exog_names = problem.exog_names or []
     if fitted.frame is None:
         fitted.columns = array_columns(problem, source.names)
     fitted.outcome_names = list(source.names.get("endog") or ())
-    fitted.scale = lambda: results.scale  # type: ignore[attr-defined]
-    fitted.fixed_scale = model_attribute(estimate.solved, "scale")
+    fitted.fixed_scale = model_attribute(solved, "scale")
     fitted.clusters = problem.sample.units.codes
-    groups = results.cov_kwds.get("groups")
-    ways = [] if groups is None else split_ways(groups, rows)
-    fitted.note_dependence(results.cov_type, [rows.select(way, "groups") for way in ways])
     return fitted

@@ -98,7 +98,7 @@ class Member:
         return f"The function for {role} of model {self.name!r}"
 
     def prefixed(self, names: Iterable[str]) -> list[str]:
-        return [f"{self.name}.{name}" for name in names]
+        return [f"{self.name}.{name}" if self.name else name for name in names]
 
     def follows(self, name: Hashable) -> bool:
         """Whether setting a column of the data changes one of its arrays."""

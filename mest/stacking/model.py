@@ -14,7 +14,15 @@ from mest.binding.parts import PerRow, Setting
 from mest.binding.problem import ModelProblem, problem_of
 from mest.data.columns import any_in_row
 from mest.exceptions import ConvergenceError, MestError
-from mest.fitting.contract import Estimate, ParamBounds, Problem, StageRows, Totals, Traits
+from mest.fitting.contract import (
+    Constituent,
+    Estimate,
+    ParamBounds,
+    Problem,
+    StageRows,
+    Totals,
+    Traits,
+)
 from mest.fitting.derived import Derived
 from mest.fitting.estimate import find_root
 from mest.fitting.evaluation import as_table, check_shape
@@ -86,7 +94,7 @@ class JointProblem(ModelProblem):
         result = self.target.psi(named(params, self.target.names), models, data)
         table = as_table(result, self, "The target's psi")
         check_shape(table.shape, self.sample.nobs, len(params), False, "The target's psi")
-        return table.copy()  # the function may write to it again
+        return self.without_idle_rows(table.copy())  # the function may write to it again
 
     def target_psi(self, params: Array, world: World) -> Array:
         return world.call(partial(self.call_target, params))
@@ -115,6 +123,23 @@ class JointProblem(ModelProblem):
         if self.target.names:
             stages.append(StageRows(self.target_span, len(self.target.names), None, True))
         return stages
+
+    def constituents(self, k: int) -> list[Constituent]:
+        found = super().constituents(k)
+        for member, span in self.spans():
+            own = member.problem.constituents(len(member.names) - member.has_scale_equation)
+            for part, problem, rows in own:
+                if member.positions is not None:
+                    rows = member.positions if rows is None else member.positions[rows]
+                placed = slice(span.start + part.start, span.start + part.stop)
+                found.append(Constituent(placed, problem, rows))
+        return found
+
+    def predictor(self) -> Callable[..., Array]:
+        raise MestError(
+            f"{self.name} does not predict, since it holds several models, and so has no margins. "
+            "Write them in the target of a stack, as in models['m'].predict(a=1) - params[0]."
+        )
 
     def has_smooth_psi(self) -> bool:
         return any(member.problem.traits.has_smooth_psi for member in self.members)
@@ -174,7 +199,7 @@ class JointProblem(ModelProblem):
                 try:
                     own = _root(MemberState(member, own, world), settings)
                 except MestError as error:
-                    error.args = (f"In model {member.name!r}: {error}",)
+                    error.args = (f"In model {member.name or member.problem.name!r}: {error}",)
                     raise
             params[span], world = own, world.extended(member, own)
         if self.target.names:

@@ -20,6 +20,7 @@ from mest.stacking.reach import Reach
 from mest.stacking.recipes import ColumnDesign, Namespace, mentions
 from mest.stacking.sampling import counts_as_weights, fit_weights, reciprocal
 from mest.stacking.shifts import find_shift
+from mest.stacking.weight_fits import ProductOf
 from mest.stacking.world import MemberState, World
 
 
@@ -136,6 +137,9 @@ def _refuse_unless_reproduced(
 def _check_weights(state: MemberState) -> None:
     member, shared = state.member, state.earlier.weights
     computed = state.own_input("weights")
+    member.per_fit_weight = reciprocal(computed)
+    if isinstance(member.functions["weights"], ProductOf):  # verified when the fit was made
+        return
     products = [computed] if shared is None else [computed, computed * member.own_rows(shared)]
     for product in products:
         counts_as_weights(member, product)
@@ -143,7 +147,6 @@ def _check_weights(state: MemberState) -> None:
     if (computed < 0).any() or not any(alignment.proportional(p, held) for p in products):
         index = member.own_rows(state.earlier.index)
         _refuse_unless_reproduced(member, "the weights", computed, held, index)
-    member.per_fit_weight = reciprocal(computed)
 
 
 def _check_offset(state: MemberState) -> None:

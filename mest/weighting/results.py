@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from mest._typing import Raw
-from mest.binding.estimated import EstimatedWeights
 from mest.binding.problem import problem_of
 from mest.results.results import EstimatingEquationResults
 from mest.results.summary import Table
+from mest.stacking.products import Multipliable
 from mest.weighting import balance
 from mest.weighting.methods import ArmMethod
 from mest.weighting.problem import WeightProblem
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import FigureBase
 
 
-class WeightResults(EstimatingEquationResults, EstimatedWeights):
+class WeightResults(EstimatingEquationResults, Multipliable):
     """Pass them, or a product of them, as any model's `weights=`."""
 
     def factors(self) -> tuple[Self]:
@@ -96,6 +96,8 @@ class WeightResults(EstimatingEquationResults, EstimatedWeights):
         return values
 
     def _summary_tables(self, frame: pd.DataFrame) -> list[Table]:
-        k = self._inference.estimate.components.stages[0].span.stop
+        estimate = self._inference.estimate
+        stops = (stage.span.stop - estimate.first for stage in estimate.components.stages)
+        k = next(stop for stop in stops if stop > 0)
         numerator = [Table.of_coefficients(frame.iloc[k:], "Numerator")] * (k < len(frame))
         return [Table.of_coefficients(frame.iloc[:k]), *numerator]

@@ -52,7 +52,7 @@ class GEEResults(FamilyResults):
 
     def _solved(self, what: str) -> GEEProblem:
         self._inference.problem.require_rows(what)
-        return cast(GEEProblem, self._inference.estimate.solved)
+        return cast(GEEProblem, self._inference.estimate.own_problem)
 
     def standard_errors(self, cov_type: str = "robust") -> pd.Series:
         """The standard errors under "robust", "naive" or "bias_reduced"."""
@@ -85,5 +85,6 @@ class GEEResults(FamilyResults):
         weights = problem.sample.row_weights * (1.0 if precision is None else precision)
         deviance = problem.response.deviance(problem.endog, curve.mean, weights) / scale
         information = (exog.T * (weights * curve.slope**2 / curve.variance)) @ exog / scale
-        penalty = np.trace(information @ self.components.sandwich())
+        own = slice(self._inference.estimate.first, None)
+        penalty = np.trace(information @ self.components.sandwich()[own, own])
         return float(deviance + 2 * penalty), float(deviance + 2 * len(params))
