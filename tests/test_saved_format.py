@@ -44,6 +44,7 @@ LEFT_OUT = {
         *("kind", "link_kind", "is_binomial", "has_unit_scale"),
         *("is_canonical", "has_log_link", "is_positive"),
     },
+    "margins": {"_last"},
     "member": {"find_scale"},
     "engine design": {"spec", "context"},
 }

@@ -7,7 +7,7 @@ import pandas as pd
 
 from mest._typing import Raw
 from mest.inference.inference import Inference
-from mest.inference.margins import marginal_effects
+from mest.inference.margins.reporting import average_predictions, marginal_effects
 from mest.inference.prediction import PredictionResults, predictor, with_errors
 
 Margins = TypeVar("Margins")
@@ -40,8 +40,22 @@ class Predicting(Generic[Margins]):
         """Like `predict`, with standard errors and intervals."""
         return with_errors(self._inference, exog, transform, kwargs)
 
+    def margins(self, at: Raw = None, by: Raw = None) -> Margins:
+        """Average predictions, with standard errors that treat the covariates as sampled.
+
+        Args:
+            at: Columns to set on every row, as in `{"a": [0, 1], "age": 50}`. Each combination
+                gets a parameter, and the last column varies fastest.
+            by: A column's name, a label for each row, or a list of those. Each level gets its own
+                average.
+
+        Raises:
+            DataError: If the predictions do not use a column of `at`, or are undefined there.
+        """
+        return self._as_margins(average_predictions(self._inference, at, by))
+
     def get_margeff(
-        self, at: str = "overall", method: str = "dydx", *, dummy: bool = False
+        self, at: Raw = "overall", method: str = "dydx", *, dummy: bool = False, by: Raw = None
     ) -> Margins:
         """Average marginal effects, with standard errors that treat the covariates as sampled.
 
@@ -49,8 +63,11 @@ class Predicting(Generic[Margins]):
         each level of a categorical one its contrast with the first level.
 
         Args:
-            at: Only "overall".
+            at: "overall"; columns to set, as for `margins`; or "mean" or "median" for the effects
+                at that point. There, a formula's numeric variables are set before any transform,
+                and its categorical ones are at their shares.
             method: "dydx", or "eyex", "dyex" or "eydx" for elasticities.
             dummy: Whether a numeric 0/1 variable gets the change from 0 to 1, not a slope.
+            by: As for `margins`. Each level has its own mean or median.
         """
-        return self._as_margins(marginal_effects(self._inference, at, method, dummy))
+        return self._as_margins(marginal_effects(self._inference, at, method, dummy, by))

@@ -23,6 +23,7 @@ from mest.inference.named import position
 from mest.results import storing
 from mest.results.derived import DerivedModel
 from mest.results.habits import ON_RESULTS, explain_absence
+from mest.results.margins import MarginMembers
 from mest.results.plots import Plots
 from mest.results.predicting import Predicting
 from mest.results.reporting import Reporting
@@ -229,12 +230,8 @@ class EstimatingEquationResults(Testing, Predicting["MarginalEffects"], Reportin
         return storing.reduce(self)
 
 
-class MarginalEffects(EstimatingEquationResults):
-    """Ordinary results, with the names that statsmodels gives marginal effects as well."""
-
-    margeff = property(lambda self: self.params.to_numpy())
-    margeff_se = property(lambda self: self.bse.to_numpy())
-    margeff_cov = property(lambda self: self.cov_params().to_numpy())
+class MarginalEffects(MarginMembers, EstimatingEquationResults):
+    """Average predictions or marginal effects, as ordinary results that can also plot themselves."""
 
 
 def inference_of(results: EstimatingEquationResults) -> Inference:

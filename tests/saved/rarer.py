@@ -135,6 +135,11 @@ def rarer_fits():
             .fit()
             .get_margeff()
         ),
+        "margins by level": lambda: (
+            mest.GLM.from_formula("c ~ x + f", ROWS, family=families.Poisson())
+            .fit()
+            .margins({"x": [0, 1]}, by="f")
+        ),
         "gee options": gee(
             structures.Exchangeable, fit={"bread": "observed", "ddof_scale": 0}, freq_weights="fw"
         ),
