@@ -24,6 +24,8 @@ from mest.models.quantile import Quantile, QuantReg
 from mest.models.random_intercept import RandomInterceptLogit
 from mest.models.ratio import Ratio
 from mest.models.rlm import RLM
+from mest.models.survival.cox import CoxPH
+from mest.models.survival.kaplan_meier import KaplanMeier
 from mest.results.pooled import pool
 from mest.results.results import EstimatingEquationResults
 from mest.saving import load
@@ -43,6 +45,7 @@ __all__ = [
     "RLM",
     "Components",
     "ConvergenceError",
+    "CoxPH",
     "DataError",
     "DoublyRobust",
     "EstimatingEquationModel",
@@ -51,6 +54,7 @@ __all__ = [
     "GFormula",
     "Hooks",
     "IdentificationError",
+    "KaplanMeier",
     "MestError",
     "MestWarning",
     "Moments",

@@ -1,6 +1,6 @@
 """Apply a `cov_type` to an estimate, lining up the labels in `cov_kwds` with its units."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import cast
 
@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mest._typing import Array, Raw
-from mest.covariance import basic, cluster, hac
+from mest.covariance import basic, cluster, corrections, hac
 from mest.covariance.alone import as_when_alone
 from mest.covariance.components import Sandwich
 from mest.covariance.definiteness import check_definite
@@ -21,6 +21,7 @@ from mest.covariance.registry import (
     from_function,
 )
 from mest.covariance.result import Covariance, Way
+from mest.covariance.stages import RECOMMENDED
 from mest.data.columns import factorize, snapshot, to_pandas
 from mest.data.labels import warn_about_near_duplicates
 from mest.data.rows import Rows
@@ -66,6 +67,13 @@ class CovarianceChoice:
         if estimator is basic.windmeijer:
             options["two_step"] = two_step
         check_unit_count(components.n_units, estimator)
+        if estimator in (corrections.hc2, corrections.hc3, corrections.fay_graubard):
+            for part, shared in _tied_parts(problem, len(components.bread)):
+                part.refuse_leverage(
+                    f"cov_type={self.cov_type!r} corrects each unit for its own leverage, but in "
+                    f"{part.name} the units depend on one another through {shared}, which it "
+                    f"would leave out. For few units use {_REFITS}."
+                )
         if estimator is None:
             covariance = from_function(cast(Callable, self.cov_type), components, options)
         elif estimator not in DEPENDENT_UNITS:
@@ -84,10 +92,28 @@ class CovarianceChoice:
         if estimator in DEPENDENT_UNITS:
             check_definite(covariance, components, repair)
         covariance.matrix = (covariance.matrix + covariance.matrix.T) / 2
+        covariance.notes = with_workable_advice(covariance.notes, problem, len(components.bread))
         return covariance
 
 
 OWN_UNITS = object()
+_REFITS = "cov_type='jackknife'"
+
+
+def _tied_parts(problem: Problem, k: int) -> Iterator[tuple[Problem, str]]:
+    """Those whose rows read other units' rows, with what they share."""
+    codes = problem.sample.units.codes
+    for _, part, positions in problem.constituents(k) if problem.sample.nobs else ():
+        own = codes if codes is None or positions is None else codes[positions]
+        if shared := part.shared_across(own):
+            yield part, shared
+
+
+def with_workable_advice(notes: list[str], problem: Problem, k: int) -> list[str]:
+    """No note should recommend a leverage correction that would be refused."""
+    if any(RECOMMENDED in note for note in notes) and any(_tied_parts(problem, k)):
+        return [note.replace(RECOMMENDED, _REFITS) for note in notes]
+    return notes
 
 
 def _from_unit_labels(

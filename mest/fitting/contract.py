@@ -325,6 +325,18 @@ class Problem(Hooks, abc.ABC):
         """If these are the equations of weight models and of a model under their weights."""
         return None
 
+    def shared_across(self, units: Array | None) -> str | None:
+        """What ties its rows to those of other units, given each row's. None is a unit a row."""
+        return None
+
+    def refuse_leverage(self, message: str) -> None:
+        """Called for a leverage correction, if something is `shared_across` the units."""
+        raise DataError(message)
+
+    def why_no_score_test(self) -> str | None:
+        """If its rows mean nothing away from the root."""
+        return None
+
     def row_sizes(self) -> Array | None:
         """How many individuals each row stands for, apart from its weights."""
         return None

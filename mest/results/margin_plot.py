@@ -51,7 +51,7 @@ def _axis(table: pd.DataFrame, roles: dict[Hashable, str], x: Raw) -> Hashable |
             )
         return x
     varying = [name for name in roles if table[name].nunique() > 1]
-    if continuous := [name for name in varying if roles[name] == "continuous"]:
+    if continuous := [name for name in varying if roles[name] in ("continuous", "time")]:
         return max(continuous, key=lambda name: table[name].nunique())
     return next(iter(varying or roles), None)
 
@@ -71,7 +71,7 @@ def plot_margins(
     series, labels = pd.factorize(np.array(assignments(table[others]), dtype=object))
     column = pd.Series(table.index) if x is None else table[x]
     codes, ticks = pd.factorize(column)
-    is_line = roles.get(x) == "continuous" and len(ticks) > 1
+    is_line = roles.get(x) in ("continuous", "time") and len(ticks) > 1
     ax, handles = axes(ax), []
     for i in range(len(labels)):
         own = np.flatnonzero(series == i)
@@ -103,6 +103,8 @@ def plot_margins(
         names, method = table["effect"].unique(), details.get("method", "dydx")
         what = f"Effect of {names[0]}" if len(names) == 1 else "Marginal effect"
         what += f" ({method})" * (method != "dydx")
+    elif "average" in details:
+        what = details["average"]
     elif details.get("outcome"):
         what = f"Average predicted {details['outcome']}"
     unit = " (days)" * (is_line and column.dtype.kind == "m")

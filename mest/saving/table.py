@@ -20,7 +20,7 @@ from mest.families.response import Response
 from mest.fitting import bread, choice, contract, gmm, unit_terms
 from mest.inference import inference, lost
 from mest.inference.imputations import Imputations
-from mest.inference.margins.averages import Averages
+from mest.inference.margins.averages import Averages, Spill
 from mest.inference.margins.equations import Margins
 from mest.inference.margins.linearised import WithEffects
 from mest.models import function, glm, iv, moments, quantile, regression, rlm
@@ -29,6 +29,11 @@ from mest.models.gee.model import GEE
 from mest.models.gee.results import GEEResults
 from mest.models.glm_results import GLMResults
 from mest.models.random_intercept import RandomInterceptResults
+from mest.models.survival.cox import CoxResults
+from mest.models.survival.risk_sets import RiskSets
+from mest.models.survival.standardised import Standardised
+from mest.models.survival.standardised_results import StandardisedSurvival
+from mest.models.survival.kaplan_meier import KaplanMeier, KaplanMeierResults
 from mest.results.pooled import PooledResults
 from mest.results.results import MarginalEffects
 from mest.stacking import (
@@ -140,7 +145,7 @@ KINDS = {
     "effects": _set(
         WithEffects,
         "inner name sample source endog exog exog_names param_names traits centre effects gradient "
-        "sizes is_smoothed smoothing_note levels n_levels",
+        "sizes is_smoothed smoothing_note levels n_levels spill",
     ),
     "margins": _set(
         Margins,
@@ -148,6 +153,8 @@ KINDS = {
         "averages",
     ),
     "averages": _made(Averages, "model scales settings method dummy statistic"),
+    "standardised": _made(Standardised, "model scales settings times"),
+    "spill": _made(Spill, "rows variance is_fixed"),
     # Stacks
     "target": _made(Target, "names psi bounds leads missing"),
     "member": _made(
@@ -173,7 +180,7 @@ KINDS = {
     "in design": _made(reach.InDesign, "recipe position"),
     "weights from": _made(reach.WeightsFrom, "func is_inverse"),
     "counts": _made(counts.Counts, "kind power"),
-    "risk sets": _set(cox.RiskSets, "event efron slot_strata enters leaves slot ties gone"),
+    "risk sets": _set(RiskSets, "event efron slot_strata enters leaves slot ties gone"),
 }
 
 # The parts of each model and its subclasses, and those of its attributes that are not public.
@@ -190,6 +197,7 @@ _MODELS: dict[type, str] = {
     rlm.RLM: "n_counted",
     quantile.Quantile: "kernels",
     quantile.QuantReg: "kernels",
+    KaplanMeier: "levels curve_of knots",
     JointModel: "frame members target",
     Stack: "notes corrections dependent",
     WeightModel: "times",
@@ -227,6 +235,9 @@ NAMED: dict[str, object] = {
     "iv results": iv.IVResults,
     "rlm results": rlm.RLMResults,
     "random intercept results": RandomInterceptResults,
+    "cox results": CoxResults,
+    "standardised survival": StandardisedSurvival,
+    "kaplan meier results": KaplanMeierResults,
     "weight results": WeightResults,
     "multinomial propensity": MultinomialPropensity,
     "causal results": CausalResults,

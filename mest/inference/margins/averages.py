@@ -9,6 +9,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from mest._typing import Array
 from mest.binding.problem import is_built_in
@@ -27,6 +28,20 @@ from mest.inference.margins.settings import Setting
 _KEPT = 2**22
 
 
+class Spill(NamedTuple):
+    """What the m means owe to an estimate that is no parameter, such as a baseline hazard.
+
+    Attributes:
+        rows: (nobs, m), their derivative through it in each row's weight.
+        variance: (m, m), what it adds to their model-based covariance, if they have one.
+        is_fixed: The means that are one whatever the data, as survival is at the start.
+    """
+
+    rows: Array
+    variance: Array | None
+    is_fixed: Array
+
+
 class Terms(NamedTuple):
     """Of q quantities in L levels.
 
@@ -39,6 +54,7 @@ class Terms(NamedTuple):
     rows: Array
     gradient: Array
     changes: Array
+    spill: Spill | None = None
 
 
 @dataclass(eq=False)
@@ -58,6 +74,18 @@ class Averages:
     method: str | None = None
     dummy: bool = False
     statistic: str | None = None
+    uses_predict = True
+
+    def outcomes(self, count: int) -> tuple[str, pd.DataFrame]:
+        """The role and the values of the `count` columns that each setting gives."""
+        return "outcome", pd.DataFrame({"outcome": range(count)} if count > 1 else {}, range(count))
+
+    def check(self, present: Array) -> None:
+        """Raise if the settings cannot be averaged over the rows that are `present`."""
+
+    def under(self, model: Problem, weights: Array) -> Averages:
+        """For a variant of the model and all that multiplies its rows, if it reads those."""
+        return self
 
     @cached_property
     def observed(self) -> Covariates:
@@ -107,7 +135,7 @@ class Averages:
             else:
                 centres = [Centre(self.observed, own, counts, self.statistic) for own in shares.T]
                 parts = [self._centred(effect, params, centres) for effect in self.effects]
-        rows, gradients, changes = zip(*parts)
+        rows, gradients, changes, _ = zip(*parts)
         return Terms(np.vstack([r.T for r in rows]).T, np.vstack(gradients), np.vstack(changes))
 
     def _averaged(self, quantity: Quantity, params: Array, shares: Array) -> Terms:

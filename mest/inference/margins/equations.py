@@ -16,7 +16,7 @@ from mest.fitting.estimate import find_root
 from mest.fitting.settings import Settings
 from mest.inference.delta import linearise
 from mest.inference.margins import thin_levels
-from mest.inference.margins.averages import Averages, Terms
+from mest.inference.margins.averages import Averages, Spill, Terms
 from mest.inference.margins.linearised import UnderModel, WithEffects
 
 
@@ -35,6 +35,7 @@ class _Point(NamedTuple):
     Attributes:
         sizes: What multiplies each row besides the sample's weights.
         pull: The derivative of the estimated weights' sums of each level's rows and of one.
+        spill: That of the `terms`, with its rows as they stand in psi.
     """
 
     params: Array
@@ -43,6 +44,7 @@ class _Point(NamedTuple):
     sizes: Array
     means: Array
     pull: Array | None
+    spill: Spill | None
 
 
 class Margins(UnderModel):
@@ -70,30 +72,43 @@ class Margins(UnderModel):
         whole = slice(0, len(self.centre))
         return self.inner.weighted_model() or WeightedModel(self.averages.model, whole, None, None)
 
+    def weighed(self, params: Array) -> tuple[Averages, Array, Array]:
+        """The averages, the estimated weights, and all the other weights in each level."""
+        self.require_rows("psi")
+        assert self.averages is not None
+        (model, _, positions, estimated), nobs = self.placement(), self.sample.nobs
+        factors = np.ones(nobs) if estimated is None else estimated(params)
+        given, own = (
+            value_of(self.sample.row_weights),
+            slice(None) if positions is None else positions,
+        )
+        model = model if self.inner.weighted_model() else self.inner
+        known = self.by_level(given * placed(self.averages.sizes, positions, nobs))
+        return self.averages.under(model, (given * factors)[own]), factors, known
+
     def point(self, params: Array) -> _Point:
         if self._last is not None and np.array_equal(self._last.params, params):
             return self._last
-        self.require_rows("psi")
-        assert self.averages is not None
+        averages, factors, known = self.weighed(params)
         (_, span, positions, estimated), nobs = self.placement(), self.sample.nobs
         own = slice(None) if positions is None else positions
-        sizes = placed(self.averages.sizes, positions, nobs)
-        known = self.by_level(value_of(self.sample.row_weights) * sizes)
-        weights = known
-        if estimated is not None:
-            factors = estimated(params)
-            sizes, weights = sizes * factors, known * factors[:, None]
+        sizes, weights = placed(averages.sizes, positions, nobs) * factors, known * factors[:, None]
         if not (totals := weights.sum(axis=0)).all():
             raise IdentificationError("Under these weights a level of by has no rows to average.")
         shares = weights / totals
-        terms = self.averages.terms(params[span], shares[own], self.sample.row_counts[own])
-        rows, pull = placed(terms.rows, positions, nobs), None
+        terms = averages.terms(params[span], shares[own], self.sample.row_counts[own])
+        rows, pull, spill = placed(terms.rows, positions, nobs), None, terms.spill
         means = rows.T @ shares
+        spilt = None if spill is None else placed(spill.rows, positions, nobs)
         if estimated is not None:
-            gaps = (rows[:, :, None] - means) * (known / totals)[:, None]
-            sums = np.column_stack([gaps.reshape(nobs, -1), known / totals]).T
+            gaps = ((rows[:, :, None] - means) * (known / totals)[:, None]).reshape(nobs, -1)
+            if spilt is not None:
+                gaps += spilt * value_of(self.sample.row_weights)[:, None]
+            sums = np.column_stack([gaps, known / totals]).T
             pull = linearise(lambda at: sums @ estimated(at), params, self.scales)[1]
-        self._last = _Point(params.copy(), terms, rows, sizes, means.ravel(), pull)
+        if spill is not None:
+            spill = spill._replace(rows=spilt * factors[:, None] * np.resize(totals, means.size))
+        self._last = _Point(params.copy(), terms, rows, sizes, means.ravel(), pull, spill)
         return self._last
 
     @property
@@ -107,6 +122,7 @@ class Margins(UnderModel):
         linear = WithEffects(self.inner, params[:k].copy(), self.levels, self.n_levels)
         linear.param_names, linear.effects = self.param_names, point.rows
         linear.sizes = None if (point.sizes == 1).all() else point.sizes
+        linear.spill = point.spill
         linear.gradient = np.zeros((m, k))
         linear.gradient[:, self.placement().span] = point.terms.gradient.reshape(m, -1)
         if point.pull is not None:

@@ -13,6 +13,7 @@ from mest.fitting.derived import Derived
 from mest.fitting.evaluation import psi_table
 from mest.fitting.gathering import row_presence, stage_rows
 from mest.inference.lost import LostModel, LostProblem
+from mest.inference.margins.averages import Spill
 
 
 class UnderModel(Derived):
@@ -70,6 +71,7 @@ class WithEffects(UnderModel):
     effects: Array
     gradient: Array
     sizes: Array | None
+    spill: Spill | None = None
 
     def psi(self, params: Array) -> Array:
         k = len(self.centre)
@@ -80,6 +82,10 @@ class WithEffects(UnderModel):
         else:
             sizes = np.tile(self.by_level(self._sizes), self.effects.shape[1])
             rows = (np.repeat(self.effects, self.n_levels, axis=1) + shift) * sizes
+        if self.spill is not None:
+            rows = rows + self.spill.rows
+            if self.spill.is_fixed.any():  # as equations that hold no data, they have no variance
+                rows = np.where(self.spill.is_fixed, 1 - params[k:], rows)
         return np.column_stack([psi_table(self.inner, params[:k]), rows])
 
     @property
@@ -95,7 +101,10 @@ class WithEffects(UnderModel):
         k = len(self.centre)
         own = self.inner.naive_covariance(params[:k])
         through = np.vstack([np.eye(k), self.gradient])
-        return None if own is None else through @ own @ through.T
+        added = np.zeros((len(self.gradient),) * 2) if self.spill is None else self.spill.variance
+        if own is None or added is None:
+            return None
+        return through @ own @ through.T + np.pad(added, (k, 0))
 
     def anchored(self, params: Array) -> Self:
         inner = self.inner.anchored(params[: len(self.centre)])
@@ -109,5 +118,5 @@ class WithEffects(UnderModel):
 
     def without_data(self) -> Self:
         other = super().without_data()
-        other.effects, other.sizes = self.effects[:0].copy(), None
+        other.effects, other.sizes, other.spill = self.effects[:0].copy(), None, None
         return other

@@ -28,10 +28,12 @@ from mest.inference.margins.thin_levels import units_in_levels
 _AT = "a dict of the columns to set, such as {'a': [0, 1]}"
 
 
-def average_predictions(inference: Inference, at: Raw, by: Raw) -> Inference:
+def average_predictions(
+    inference: Inference, at: Raw, by: Raw, averages: Averages | None = None
+) -> Inference:
     if not (at is None or isinstance(at, Mapping)):
         raise DataError(f"at must be {_AT}, not {at!r}. For chosen rows, use get_prediction.")
-    return _margins(inference, _averages(inference, "margins"), at, by)
+    return _margins(inference, averages or averages_of(inference, "margins"), at, by)
 
 
 def marginal_effects(inference: Inference, at: Raw, method: str, dummy: bool, by: Raw) -> Inference:
@@ -40,7 +42,7 @@ def marginal_effects(inference: Inference, at: Raw, method: str, dummy: bool, by
     elif not (at is None or isinstance(at, Mapping)):
         raise DataError(f"at must be 'overall', 'mean', 'median' or {_AT}, not {at!r}.")
     check_option("method", method, ("dydx", "eyex", "dyex", "eydx"))
-    averages = _averages(inference, "get_margeff")
+    averages = averages_of(inference, "get_margeff")
     averages.method, averages.dummy = method, bool(dummy)
     averages.statistic = at if at in ("mean", "median") else None
     if averages.model.exog is None:
@@ -57,7 +59,7 @@ def _placement(inference: Inference) -> WeightedModel:
     )
 
 
-def _averages(inference: Inference, what: str) -> Averages:
+def averages_of(inference: Inference, what: str) -> Averages:
     model, span = _placement(inference)[:2]
     model.predictor()
     model.require_rows(what)
@@ -78,14 +80,15 @@ def _margins(inference: Inference, averages: Averages, at: Raw, by: Raw) -> Infe
     levels = read_levels(by, model, weights * averages.sizes > 0)
     nobs, n_levels = fit.solved.sample.nobs, len(levels.table)
     effects = [""] if averages.method is None else [effect.name for effect in averages.effects]
-    _refuse_huge(nobs, len(effects) * len(settings.each) * n_levels)
+    _refuse_huge(nobs, len(effects) * len(settings.each) * len(averages.outcomes(1)[1]) * n_levels)
     _check_own_rows(averages, fit.params[span])
+    averages.check(weights > 0)
 
     codes = None if levels.codes is None else placed(levels.codes, positions, nobs, -1)
     joint = Margins(fit.solved, fit.params, averages, codes, n_levels)
     start, k = joint.start(), len(fit.params)
     n_outcomes = (len(start) - k) // (len(effects) * len(settings.each) * n_levels)
-    names, grid = _layout(effects, settings, n_outcomes, levels)
+    names, grid = _layout(effects, settings, *averages.outcomes(n_outcomes), levels)
     if not np.isfinite(start).all():
         raise DataError(_not_finite(averages.method, np.array(names)[~np.isfinite(start[k:])]))
     prefix = "margin" if averages.method is None else "effect of"
@@ -116,7 +119,11 @@ def _refuse_huge(nobs: int, count: int) -> None:
 def _check_own_rows(averages: Averages, params: Array) -> None:
     """A user's `predict` may read something of its own rows only when it is given no `exog`."""
     predict = averages.model.predictor()
-    if averages.is_as_fitted or is_built_in(type(averages.model.model)):
+    if (
+        averages.is_as_fitted
+        or not averages.uses_predict
+        or is_built_in(type(averages.model.model))
+    ):
         return
     given = averages.observed.predicted(predict, params.copy())
     with suppress(TypeError, ValueError, AttributeError):  # it cannot do without
@@ -140,15 +147,12 @@ def _not_finite(method: str | None, names: Array) -> str:
 
 
 def _layout(
-    effects: list[str], settings: Settings, n_outcomes: int, levels: Levels
+    effects: list[str], settings: Settings, kind: str, outcomes: pd.DataFrame, levels: Levels
 ) -> tuple[list[str], dict[str, Raw]]:
     """The parameters' names, and a table of what each stands for."""
     is_effect = effects != [""]
     # With a single setting, effects keep the names of their variables.
     set_to = [""] if is_effect and len(settings.each) == 1 else assignments(settings.table)
-    outcomes = pd.DataFrame(
-        {"outcome": range(n_outcomes)} if n_outcomes > 1 else {}, range(n_outcomes)
-    )
     words = itertools.product(effects, set_to, assignments(outcomes), assignments(levels.table))
     names = [name_of(e, ", ".join(filter(None, (s, o))), level) for e, s, o, level in words]
     variables = pd.DataFrame({"effect": effects} if is_effect else {}, range(len(effects)))
@@ -156,7 +160,7 @@ def _layout(
     picks = np.indices([len(table) for table in tables]).reshape(len(tables), -1)
     columns: dict[Raw, Raw] = {}
     roles = {}
-    for role, table, rows in zip(("effect", "at", "outcome", "by"), tables, picks):
+    for role, table, rows in zip(("effect", "at", kind, "by"), tables, picks):
         for name, column in table.items():
             label = f"{name} ({role})" if name in columns else name
             columns[label] = column.iloc[rows].set_axis(names)

@@ -9,7 +9,7 @@ from mest.covariance import basic, cluster, hac
 from mest.covariance.stages import RECOMMENDED
 from mest.data.columns import factorize
 from mest.exceptions import listing, warn
-from mest.fitting.choice import OWN_UNITS, CovarianceChoice, split_ways
+from mest.fitting.choice import OWN_UNITS, CovarianceChoice, split_ways, with_workable_advice
 from mest.fitting.contract import Estimate
 from mest.inference.margins.linearised import UnderModel
 
@@ -63,6 +63,7 @@ def under(problem: UnderModel, estimate: Estimate, choice: CovarianceChoice) -> 
                 f"The rows of {listing(names[few], 4)} are fewer than {_FEW} units or clusters, so "
                 f"their intervals tend to be too short. Use {RECOMMENDED}."
             )
+    notes = with_workable_advice(notes, problem, len(estimate.params))
     kept = [note for note in estimate.notes if note not in details.get("covariance notes", ())]
     # As for a parameter on its boundary, whatever holds one of these has no error.
     details = {**details, "covariance notes": notes, "on_boundary": withheld}

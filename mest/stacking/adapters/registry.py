@@ -16,7 +16,7 @@ from mest.models.quantile import QuantReg
 from mest.models.rlm import RLM
 from mest.stacking.adapters import black_box, counts, likelihoods
 from mest.stacking.adapters.black_box import informative, shifts
-from mest.stacking.adapters.cox import Cox, RiskSets
+from mest.stacking.adapters.cox import Cox
 
 Adapter = Callable[[Raw], EstimatingEquationModel]
 
@@ -130,13 +130,6 @@ def _rlm(fit: Raw) -> RLM:
     return RLM(fit.model.endog, fit.model.exog, fit.model.M, scale=float(fit.scale))
 
 
-def _cox(fit: Raw) -> Cox:
-    model = fit.model
-    adapted, efron = Cox(model.endog, model.exog, offset=model.offset), model.ties == "efron"
-    adapted.risk_sets = RiskSets(adapted.endog, model.status, model.entry, model.strata, efron)
-    return adapted
-
-
 def _counts(model: Raw) -> counts.Counts:
     kind = {"Poisson": "poisson", "NegativeBinomialP": "negbin", "GeneralizedPoisson": "genpoisson"}
     return counts.Counts(kind[type(model).__name__], getattr(model, "parameterization", 0))
@@ -173,7 +166,7 @@ _BUILT_IN: dict[str, Adapter | None] = {
     "BetaModel": _beta,
     "GEE": _gee,
     "RLM": _rlm,
-    "PHReg": _cox,
+    "PHReg": lambda fit: Cox(fit.model),
     "QuantReg": lambda fit: QuantReg(fit.model.endog, fit.model.exog, fit.q),
     # These have several rows for each row of the data.
     "OrdinalGEE": None,
