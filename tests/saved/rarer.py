@@ -140,6 +140,9 @@ def rarer_fits():
             .fit()
             .margins({"x": [0, 1]}, by="f")
         ),
+        "curves": lambda: mest.KaplanMeier.from_formula(
+            "p ~ f", ROWS, status="level", cause=1, times=[1, 1.5], statistic="risk"
+        ).fit(),
         "gee options": gee(
             structures.Exchangeable, fit={"bread": "observed", "ddof_scale": 0}, freq_weights="fw"
         ),

@@ -38,6 +38,9 @@ def _refuse_unsupported(inference: Inference) -> None:
             "A score test fits the model again, but these results hold no data: it was removed, or "
             "they are pooled. Use wald_test."
         )
+    for _, part, _ in estimate.solved.constituents(len(estimate.params)):
+        if why := part.why_no_score_test():
+            raise DataError(f"A score test is not available for {part.name}: {why}. Use wald_test.")
     if estimate.derivative == "smoothed":
         raise DataError(
             "A score test is not available where psi jumps or the bread is smoothed, as for "
