@@ -139,7 +139,7 @@ def test_extreme_propensities_warn_and_clipping_is_reported():
 @pytest.mark.parametrize(
     ("outcome", "treatment", "options", "message"),
     [
-        ("y ~ x", "f ~ x", {}, "two values, but has 3"),
+        ("y ~ x", "f ~ x", {"treated": "a"}, "treated= is for two arms"),
         ("y ~ x", "I(z + 1) ~ x", {}, "treated="),
         ("y ~ x", "z ~ x", {"treated": 2}, "not a value"),
         ("y ~ x", "z ~ x", {"subset": DATA.z == 1}, "two values, but has 1"),

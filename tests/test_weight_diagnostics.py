@@ -135,7 +135,7 @@ def test_plots(fit, measure, overlap, legend):
     names = [ax.get_yticklabels()[int(y)].get_text() for y in ax.lines[-1].get_ydata()]
     assert names == list(fit.balance().index.get_level_values(0)) and measure in ax.get_xlabel()
     (ax,) = fit.plot_overlap(bins=10).axes
-    assert overlap in ax.get_xlabel() and len(ax.containers) == legend
+    assert overlap in ax.get_xlabel() and len(ax.get_legend_handles_labels()[1]) == legend
     for bars in ax.containers:
         assert sum(bar.get_height() * bar.get_width() for bar in bars) == pytest.approx(1)
     plt.close("all")

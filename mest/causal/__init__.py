@@ -1,1 +1,1 @@
-"""Ready-made stacks for the effect of a binary treatment."""
+"""Ready-made stacks for the effects of a treatment with two or more arms."""

@@ -8,7 +8,7 @@ from mest.stacking.world import World
 
 class DoublyRobustProblem(CausalProblem):
     def mean_terms(self, world: World) -> MeanTerms:
-        counted = self.population(self.model.treatment)
+        counted = self.counted(world)
         arms = zip(self.arm_weights(world), self.outcome_means(world))
         return [(weight * (self.endog - mean) + counted * mean, counted) for weight, mean in arms]
 
@@ -23,14 +23,17 @@ class DoublyRobust(CausalModel, hooks=DoublyRobustProblem):
 
 class IPWProblem(CausalProblem):
     models_outcome = False
+    estimands = ("ATE", "ATT", "ATU", "ATO")
 
     def mean_terms(self, world: World) -> MeanTerms:
-        counted, normalize = self.population(self.model.treatment), self.model.normalize
+        counted, normalize = self.counted(world), self.model.normalize
         return [(w * self.endog, w if normalize else counted) for w in self.arm_weights(world)]
 
 
 class IPW(CausalModel, hooks=IPWProblem):
     """Inverse-probability weighting: ψₐ = wₐ (y − meanₐ).
+
+    It also takes `estimand="ATO"`, the overlap population, in which h = 1 / Σₐ (1 / pₐ).
 
     Args:
         normalize: False gives the Horvitz–Thompson form, ψₐ = wₐ y − h meanₐ.
@@ -47,7 +50,7 @@ class GFormulaProblem(CausalProblem):
     models_treatment = False
 
     def mean_terms(self, world: World) -> MeanTerms:
-        counted = self.population(self.model.treatment)
+        counted = self.counted(world)
         return [(counted * mean, counted) for mean in self.outcome_means(world)]
 
 

@@ -2,12 +2,15 @@
 
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from mest._typing import Raw
-from mest.data.design import ACROSS_ROWS, looks_across_rows
+from mest.causal.arms import choose_arms, is_binary, refuse_absent, refuse_dose
+from mest.data.design import ACROSS_ROWS, Coding, looks_across_rows
 from mest.data.formula import FormulaData, Terms, parse, used_frame
-from mest.exceptions import DataError, listing
+from mest.exceptions import DataError
+from mest.weighting.arms import formula_arms
 
 
 def _split(text: Raw, data: Raw, role: str, is_modelled: bool) -> tuple[Terms, Terms]:
@@ -20,7 +23,8 @@ def _split(text: Raw, data: Raw, role: str, is_modelled: bool) -> tuple[Terms, T
             f"This estimator models the {role}, so it needs a formula, such as '{text} ~ x'."
         )
     else:
-        is_awkward = not text.isidentifier() and text in list(getattr(data, "columns", data))
+        columns: Raw = getattr(data, "columns", data)
+        is_awkward = not text.isidentifier() and text in list(columns)
         left, right = [[f"Q({text!r})" if is_awkward else text]], []
     if len(left) != 1 or len(left[0]) != 1:
         raise DataError(f"The {role} formula needs one variable on the left of '~'.")
@@ -40,34 +44,35 @@ def causal_sides(
     return {"endog": endog}, designs
 
 
-def causal_tables(built: FormulaData, treated: Raw) -> tuple[dict[str, Raw], str]:
-    """The constructor's arrays, and a description of the two arms."""
+def vet_levels(code: str, codings: dict[str, Coding]) -> None:
+    """The dummies of a dose could fill the memory. Whether it is categorical is seen later."""
+    refuse_dose(code[2:-1], codings[code].levels or [], is_categorical=True)
+
+
+def causal_tables(built: FormulaData, treated: Raw, reference: Raw) -> tuple[dict[str, Raw], str]:
+    """The constructor's arguments, and a description of the arms."""
     ((code, levels),) = built.designs["arms"].levels.items()
     name, variables = code[2:-1], built.designs["arms"].variables
-    if len(levels) != 2:
-        raise DataError(
-            f"The treatment {name!r} must have two values, but has {len(levels):,}: "
-            f"{listing(levels)}."
-        )
-    if treated is None and set(levels) != {0, 1}:
-        raise DataError(
-            f"The treatment {name!r} has the values {listing(levels)}. Name the treated one with "
-            "treated=."
-        )
-    if treated is not None and treated not in levels:
-        raise DataError(
-            f"treated={treated!r} is not a value of {name!r}, which has {listing(levels)}."
-        )
-    arm = levels.index(1 if treated is None else treated)
+    spellings = ("{}", "Q({!r})", 'Q("{}")', "C({})")
+    is_column = len(variables) == 1 and any(name == s.format(variables[0]) for s in spellings)
+    assert built.rows.frame is not None
+    is_categorical = is_column and built.rows.frame[variables[0]].dtype == "category"
+    refuse_dose(name, levels, is_categorical)
+    if not is_binary(levels, treated, reference):
+        refuse_absent(formula_arms(built).cat.categories, levels)
+    arms = choose_arms(name, levels, treated, reference)
     arrays: dict[str, Any] = {role: table for role, table in built.tables.items() if role != "arms"}
-    arrays["treatment"] = built.tables["arms"].iloc[:, arm].rename(name)
-    ordered = [levels[1 - arm], levels[arm]]
+    marks = built.tables["arms"]
+    if len(levels) == 2:
+        arrays["treatment"] = marks.iloc[:, levels.index(arms.levels[1])].rename(name)
+    else:
+        codes, categories = (
+            np.argmax(marks.to_numpy(), axis=1),
+            pd.Index(levels, tupleize_cols=False),
+        )
+        labels = pd.Series(pd.Categorical.from_codes(codes, categories), marks.index, name=name)
+        arrays |= {"treatment": labels, "treated": treated, "reference": levels[arms.reference]}
     propensity, outcome = (built.designs.get(role) for role in ("treatment_exog", "exog"))
-    is_column = len(variables) == 1 and name in (
-        variables[0],
-        f"Q({variables[0]!r})",
-        f'Q("{variables[0]}")',
-    )
     if propensity is not None and is_column and variables[0] in propensity.variables:
         raise DataError(f"The treatment {name!r} is on both sides of its own formula.")
     if outcome is not None and set(variables) & set(outcome.variables):
@@ -79,10 +84,15 @@ def causal_tables(built: FormulaData, treated: Raw) -> tuple[dict[str, Raw], str
         frame = used_frame(built.rows)[outcome.variables]
         if looks_across_rows(outcome, frame, arrays["exog"].to_numpy()):
             raise DataError(f"The treatment cannot be set, because {ACROSS_ROWS}")
-        for role, level in zip(("exog0", "exog1"), ordered):
+        designs = {}
+        for level in arms.levels:
             changed = frame.copy(deep=False)
             changed[variables[0]] = pd.Series(
                 [level] * len(frame), frame.index, frame[variables[0]].dtype
             ).array
-            arrays[role] = outcome.matrix(changed)
-    return arrays, f"{name}: {ordered[1]} against {ordered[0]}"
+            designs[level] = outcome.matrix(changed)
+        if len(levels) == 2:
+            arrays["exog0"], arrays["exog1"] = designs.values()
+        else:
+            arrays["exog_arms"] = designs
+    return arrays, f"{name}: {arms.description}"

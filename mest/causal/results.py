@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, cast
 
 import numpy as np
 import pandas as pd
 
 from mest.binding.problem import problem_of
+from mest.causal.diagnostics import TWO_ARMS
 from mest.causal.problem import CausalProblem
 from mest.exceptions import MestError
-from mest.results.plots import axes, label_rows
 from mest.results.results import EstimatingEquationResults
 from mest.results.summary import Table
-from mest.stacking.views import predict
+from mest.weighting import balance
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -21,68 +22,51 @@ if TYPE_CHECKING:
 
 
 class CausalResults(EstimatingEquationResults):
-    """The effect and the two means, then the nuisance models' parameters, with diagnostics."""
+    """The effects and the means, then the nuisance models' parameters, with diagnostics."""
+
+    def _arm_labels(self) -> Sequence[object]:
+        return self._inference.estimate.details.get("arms", TWO_ARMS)
 
     @property
-    def propensity_scores(self) -> pd.Series:
-        """The estimated probability of treatment for each row, before any clipping."""
+    def propensity_scores(self) -> pd.Series | pd.DataFrame:
+        """Each row's probability of treatment, or of each of three or more arms, unclipped."""
         problem = cast(CausalProblem, problem_of(self.model))
         if not problem.models_treatment:
             raise MestError("GFormula has no propensity model. Use DoublyRobust or IPW.")
         problem.require_rows("propensity_scores")
-        scores = predict(problem.world(self._inference.params)["treatment"])
-        return pd.Series(scores, problem.sample.rows.index, name="propensity")
+        scores = problem.propensities(problem.world(self._inference.params), None)
+        index, arms = problem.sample.rows.index, pd.Index(problem.levels, tupleize_cols=False)
+        if problem.has_two_arms:
+            return pd.Series(scores[1], index, name="propensity")
+        return pd.DataFrame(np.column_stack(scores), index, arms)
 
     @property
     def effective_sample_sizes(self) -> pd.Series:
         """Kish's (Σw)² / Σw² in each arm."""
-        return pd.Series(
-            self._inference.estimate.details["effective_sizes"], ["untreated", "treated"], copy=True
-        )
+        arms = pd.Index(list(self._arm_labels()), tupleize_cols=False)
+        return pd.Series(self._inference.estimate.details["effective_sizes"], arms, copy=True)
 
     def balance(self) -> pd.DataFrame:
         """Standardised mean differences of the covariates, "unweighted" and "weighted".
 
-        Both divide by the root of the mean of the arms' variances before weighting.
+        Both divide by the root of the mean of the arms' variances before weighting. With three or
+        more arms they are the largest between any two.
         """
-        names, differences = self._inference.estimate.details["balance"]
-        return pd.DataFrame(
-            differences, names, ["unweighted", "weighted"][: differences.shape[1]], copy=True
-        )
+        return balance.table(self._inference.estimate.details["balance"])
 
     def plot_overlap(self, bins: int = 30, ax: Axes | None = None) -> FigureBase:
-        """Histograms of the propensity scores in the two arms."""
-        scores, model = self.propensity_scores.to_numpy(), self.model
-        ax, edges = axes(ax), np.linspace(0, 1, bins + 1).tolist()
-        for arm, label in enumerate(("Untreated", "Treated")):
-            rows = model.treatment == arm
-            ax.hist(
-                scores[rows],
-                edges,
-                weights=model.row_weights[rows],
-                density=True,
-                alpha=0.55,
-                label=label,
-            )
-        ax.set(xlabel="Propensity score", ylabel="Density", xlim=(0, 1))
-        ax.legend()
-        return ax.figure
+        """A histogram for each arm of the propensity score, or of the least of a row's several."""
+        scores, model, labels = self.propensity_scores.to_numpy(), self.model, self._arm_labels()
+        labels = ("Untreated", "Treated") if len(labels) == 2 else labels
+        return balance.plot_overlap(scores, model.treatment, labels, model.row_weights, bins, ax)
 
     def plot_balance(self, ax: Axes | None = None) -> FigureBase:
         """The table of `balance`, with the customary limits of ±0.1."""
-        table = self.balance()
-        ax = axes(ax, len(table))
-        ax.axvspan(-0.1, 0.1, color="0.92")
-        ax.axvline(0, color="0.6", linewidth=0.8)
-        for (name, column), marker in zip(table.items(), "os"):
-            ax.plot(column.to_numpy(), range(len(table)), marker, label=str(name).capitalize())
-        label_rows(ax, table.index)
-        ax.set_xlabel("Standardised mean difference (treated less untreated)")
-        ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1.0), ncols=2, frameon=False)
-        return ax.figure
+        return balance.plot_balance(self.balance(), balance.measure(self._arm_labels()), ax)
 
     def _summary_tables(self, frame: pd.DataFrame) -> list[Table]:
+        k = 2 * len(self._arm_labels()) - 1
         return [
-            Table.of_coefficients(frame.iloc[:3]),
-            Table.of_coefficients(frame.iloc[3:], "Nuisance models"),
+            Table.of_coefficients(frame.iloc[:k]),
+            Table.of_coefficients(frame.iloc[k:], "Nuisance models"),
         ]

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from mest._typing import Array
+from mest._typing import Array, Raw
 from mest.data.sample import Sample
 from mest.results.plots import axes, label_rows, literal
 
@@ -123,9 +123,11 @@ def plot_overlap(
     if scores.ndim == 2:
         what, top, scores = "Smallest propensity of any arm", 1 / len(labels), scores.min(axis=1)
     ax, edges = axes(ax), np.linspace(0, top, bins + 1).tolist()
+    # More than two filled histograms hide one another.
+    style: Raw = {"alpha": 0.55} if len(labels) == 2 else {"histtype": "step", "linewidth": 1.5}
     for j, label in enumerate(map(literal, labels)):
         rows = arms == j
-        ax.hist(scores[rows], edges, weights=weights[rows], density=True, alpha=0.55, label=label)
+        ax.hist(scores[rows], edges, weights=weights[rows], density=True, label=label, **style)
     ax.set(xlabel=what, ylabel="Density", xlim=(0, top))
     ax.legend()
     return ax.figure

@@ -10,6 +10,11 @@ from mest._typing import Array
 from mest.exceptions import RunawayError, listing
 from mest.solvers.one_sided import one_sided
 
+_AT_RISK = (
+    " If their arm was certain by design, as after a treatment that is never stopped, mark the "
+    "other rows with at_risk=."
+)
+
 
 def _culprits(x: Array, rows_of: Callable[[list[int]], Array], names: Sequence[str]) -> list[str]:
     """Columns under which `rows_of` them all push one way, and of which none can be spared."""
@@ -30,7 +35,7 @@ def _culprits(x: Array, rows_of: Callable[[list[int]], Array], names: Sequence[s
     return [names[j] for j in [j for j in needed if j not in constant] or needed]
 
 
-def refuse_separation(x: Array, arms: Array, names: Sequence[str]) -> None:
+def refuse_separation(x: Array, arms: Array, names: Sequence[str], advice: str = _AT_RISK) -> None:
     """Raise if some coefficients never rank another arm above a row's own."""
     marks = np.eye(arms.max() + 1)
     pairs = [(arms != j, (marks[arms[arms != j]] - marks[j])[:, 1:]) for j in range(len(marks))]
@@ -43,8 +48,7 @@ def refuse_separation(x: Array, arms: Array, names: Sequence[str]) -> None:
         raise RunawayError(
             f"There is complete or quasi-complete separation by {listing(culprits, 12)}: some rows "
             "had no chance of another arm, so no weights can balance them. Drop the term, merge "
-            "its levels or leave those rows out. If their arm was certain by design, as after a "
-            "treatment that is never stopped, mark the other rows with at_risk=."
+            f"its levels or leave those rows out.{advice}"
         )
 
 

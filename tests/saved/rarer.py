@@ -130,6 +130,9 @@ def rarer_fits():
         "clipped": lambda: mest.DoublyRobust.from_formula(
             "b ~ x", "z ~ x", ROWS, family=families.Binomial(), estimand="ATT", clip=0.3
         ).fit(),
+        "three arms": lambda: mest.DoublyRobust.from_formula(
+            "y ~ f + x", "f ~ x", ROWS, reference="b", estimand="ATT", treated="c"
+        ).fit(),
         "glm margins": lambda: (
             mest.GLM.from_formula("c + fw ~ x", ROWS, family=families.Binomial())
             .fit()
