@@ -42,6 +42,7 @@ nav:
   - Estimated weights: weights.md
   - Choosing a covariance: covariances.md
   - Results: results.md
+  - Score tests: score.md
   - Margins: margins.md
   - Tables for a paper: tables.md
   - Multiple imputation: imputation.md

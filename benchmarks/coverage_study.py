@@ -11,9 +11,12 @@ from functools import partial
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
+import coverage_clusters
 import numpy as np
 import pandas as pd
 import statsmodels.api as sm
+from coverage_score import SCORE_INTERVALS
+from coverage_weights import WEIGHT_INTERVALS
 from scipy import signal, special, stats
 
 import mest
@@ -161,6 +164,8 @@ INTERVALS = {
     "QuantReg, small arm": small_arm,
     "QuantReg, small groups": small_groups,
     "QuantReg, tails": tails,
+    **coverage_clusters.INTERVALS,
+    **WEIGHT_INTERVALS,
 }
 TESTS = {
     "Joint, 3 constraints, 10 clusters": partial(joint, 10, 3, False),
@@ -207,6 +212,7 @@ if __name__ == "__main__":
     with ProcessPoolExecutor() as pool:
         for studies, judge, columns in [
             (INTERVALS, covers, "Interval | Coverage"),
+            (SCORE_INTERVALS, bool, "Interval | Coverage"),
             (TESTS, rejects, "Test | Rejected"),
         ]:
             if chosen := {
