@@ -29,6 +29,13 @@ def times(x, column):
     return x * np.asarray(column)[:, None]
 
 
+def ends_with(results, psi, k):
+    """The estimates are the last of the k that solve `psi`, and the covariance is their part."""
+    own = len(results.params)
+    root = optimize.fsolve(lambda t: psi(t).sum(0), np.zeros(k), xtol=1e-11)
+    assert_matches(results, root[-own:], sandwich_by_hand(psi, root, None)[-own:, -own:], 1e-6)
+
+
 def solves(results, psi, groups=None):
     """The estimates are SciPy's root of `psi`, and the covariance is its sandwich."""
     root = optimize.fsolve(lambda t: psi(t).sum(0), results.params * 1.01, xtol=1e-11)
@@ -133,8 +140,8 @@ def marginal_structural_model(e):
             ]
         )
 
-    solves(e.results, psi)
-    covers(e.results, **{"msm.a0": 1.5, "msm.a1": 1})
+    ends_with(e.results, psi, 8)
+    covers(e.results, a0=1.5, a1=1)
 
 
 @checks("G-estimation")
@@ -233,14 +240,14 @@ def mediation(e):
 
 @checks("Transporting an effect")
 def transport(e):
-    d, x = e.data, design(e.data, "x")
+    d, x = e.data.fillna(0), design(e.data, "x")
 
     def psi(t):
-        means = [(d.a == a) * np.exp(-x @ t[:2]) * (d.y.fillna(0) - t[2 + a]) for a in (0, 1)]
-        return np.column_stack([times(x, d.s - expit(x @ t[:2])), *means])
+        residuals = d.s * np.exp(-x @ t[:2]) * (d.y - t[2] - t[3] * d.a)
+        return np.column_stack([times(x, d.s - expit(x @ t[:2])), residuals, residuals * d.a])
 
-    solves(e.results, psi)
-    covers(e.results.transform(lambda p: p[3] - p[2], "effect"), effect=1)
+    ends_with(e.results, psi, 4)
+    covers(e.results, a=1)
 
 
 @checks("Weighting under interference")

@@ -282,3 +282,47 @@ def test_a_psi_that_cannot_be_traced_is_differenced():
         results = mest.FunctionModel(mean, GAPPY, ["mean"], weights=TREATED * SEEN).fit()
     assert results.derivative == "numeric"
     assert_follows(results, lambda v: [np.average(DATA.y, weights=v * both(v))], N)
+
+
+def test_gee_warns_of_treatment_weights_that_change_over_time():
+    data, struct = panel(), sm.cov_struct.Exchangeable()
+
+    def fit(**keywords):
+        treated = mest.TreatmentWeights.from_formula(
+            "a ~ x", data, groups="g", time="t", **keywords
+        )
+        return mest.GEE.from_formula("y ~ a", "g", data, cov_struct=struct, weights=treated.fit())
+
+    with pytest.warns(mest.MestWarning, match="change over time"):
+        fit().fit()
+    at_baseline = fit(at_risk=data.t == 0).fit().model
+    assert (data.assign(w=at_baseline.weights).groupby("g").w.nunique() == 1).all()
+
+
+def test_a_subclass_with_its_own_derivative_and_bounds():
+    class Spread(mest.EstimatingEquationModel):
+        param_names, param_bounds = ["sd"], {"sd": (0, None)}
+
+        def psi(self, params):
+            return self.endog**2 - params[0] ** 2
+
+        def jacobian(self, params):
+            return -2 * params[0] * self.row_weights.sum()
+
+    results = Spread(GAPPY.y, weights=TREATED * SEEN).fit()
+    assert_follows(results, lambda v: [np.average(DATA.y**2, weights=v * both(v)) ** 0.5], N)
+
+
+def test_estimates_without_a_standard_error_stay_so():
+    flat = DATA.assign(high=1.0 * (DATA.groupby("g").cumcount() == 0))
+    flat = flat.assign(
+        A=flat.groupby("g").a.transform("max"), X=flat.groupby("g").x.transform("max")
+    )
+    treated = mest.TreatmentWeights.from_formula("A ~ X", flat).fit()
+    model = mest.RandomInterceptLogit.from_formula("high ~ w", flat, groups="g", weights=treated)
+    with pytest.warns(mest.MestWarning, match="on the boundary"):
+        results = model.fit()
+    assert list(results.bse.isna()) == [False, False, True]
+    with pytest.warns(mest.MestWarning, match="heavily tied"):
+        tied = mest.QuantReg.from_formula("seen ~ 1", DATA, weights=TREATED).fit()
+    assert tied.get_robustcov_results().bse.isna().all()

@@ -125,6 +125,15 @@ def test_marginal_effects_average_under_the_estimated_weights():
     effects = results.get_margeff()
     assert_follows(effects, pipeline, N, DATA.g)
     assert effects.nobs == results.nobs
+    assert "TreatmentWeights(a)" in str(effects.summary())
+
+
+def test_average_predictions():
+    def pipeline(v):
+        beta = least_squares(design(DATA, "a", "x"), DATA.y, both(v))
+        return [np.average(design(DATA, a, "x") @ beta, weights=both(v)) for a in (0, 1)]
+
+    assert_follows(glm("y ~ a + x", groups="g").margins(at={"a": [0, 1]}), pipeline, N, DATA.g)
 
 
 @pytest.mark.parametrize("kind", ["GLM", "IV"])
@@ -221,7 +230,9 @@ def test_a_weight_model_keeps_the_name_that_the_stack_gives_it():
     assert_allclose(late.t_test("m.a = e.x").sd, results.t_test("m.a = e.x").sd)
 
 
-@pytest.mark.parametrize("own", [None, WEIGHTS, SEEN * TREATED * 2, WEIGHTS.weights])
+@pytest.mark.parametrize(
+    "own", [None, WEIGHTS, SEEN * TREATED * 2, WEIGHTS.weights, SEEN * weight_models(DATA)[0]]
+)
 def test_the_estimated_weights_of_a_stack_apply_once(own):
     results = mest.stack({"m": glm(weights=own)}, GAPPY, weights=WEIGHTS).fit()
     assert_follows(results, lambda v: plain_line(DATA, both(v)), N)
@@ -247,6 +258,8 @@ def test_the_known_weights_of_a_stack_apply_once(has_them):
 
 
 def test_what_a_stack_refuses():
+    with pytest.raises(mest.DataError, match="the plain values of those"):
+        mest.stack({"m": glm()}, GAPPY, weights=WEIGHTS.weights)
     with pytest.raises(mest.DataError, match="some of the stack's estimated weights"):
         mest.stack({"m": glm(weights=SEEN)}, GAPPY, weights=WEIGHTS)
     with pytest.raises(mest.DataError, match="gives the stack's weights"):

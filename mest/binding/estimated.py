@@ -64,7 +64,7 @@ def are_estimated(given: Mapping[str, Raw]) -> bool:
         return True
     if hasattr(type(weights), "predict"):
         raise DataError(
-            f"weights cannot be a {type(weights).__name__}. To estimate them, build a "
+            f"weights cannot be of type {type(weights).__name__}. To estimate them, build a "
             "TreatmentWeights or ObservationWeights, call fit() and pass its results."
         )
     return False

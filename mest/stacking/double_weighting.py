@@ -64,16 +64,20 @@ def has_stack_weights(state: MemberState, codes: Array | None, joining: Joining 
 def _in_product(state: MemberState, shared: Array, joining: Joining | None) -> bool | None:
     """For a fit under estimated weights, whose factors are known for what they are."""
     member, own = state.member, state.member.sample.estimated
-    has_theirs = joining is not None and joining.factors[0].is_among(own.factors)
-    if joining is not None and not (joining.has_known and has_theirs):
-        return has_theirs or (None if own.has_known else False)
-    rest = cast(Array, member.sample.weights)
-    if member.per_fit_weight is not None:
-        rest = rest * member.per_fit_weight
-    rows = rest > 0
-    if proportional(rest[rows], shared[rows]):
+    held, unfollowed = cast(Array, member.sample.weights), member.per_fit_weight
+    rest = held if unfollowed is None else held * unfollowed
+    is_factor = proportional(rest[rest > 0], shared[rest > 0])
+    if joining is not None and joining.factors[0].is_among(own.factors):
+        return is_factor or not joining.has_known or None
+    if is_factor:
         return True
-    return None if own.has_known or has_theirs else False
+    if proportional(held, shared):
+        raise DataError(
+            f"The stack's weights are the plain values of those that model {member.name!r} "
+            "estimates. Give the stack the same weights= as that model."
+        )
+    found = _in_values(held, shared, _own_columns(state))
+    return found or (None if own.has_known else found)
 
 
 def _is_weighted(member: Member) -> bool:

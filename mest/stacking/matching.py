@@ -87,7 +87,8 @@ class MatchedWeights:
             if (gaps := np.isnan(values) & np.isnan(self.values)).any():
                 raise DataError(
                     f"Rows {listing(self._asked.index[gaps])} have no weight, because {who} "
-                    "dropped them or never had them. Pass missing='drop' to leave such rows out."
+                    "dropped them or never had them. Leave them out of the data, as a model does "
+                    "under missing='drop'."
                 )
 
     def on(self, sample: Sample, kept: Array | None) -> Sample:

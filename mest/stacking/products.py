@@ -71,7 +71,7 @@ def _factors(weights: Raw) -> tuple[Raw, ...]:
         raise DataError(
             "Estimated weights can be multiplied by the results of TreatmentWeights or "
             "ObservationWeights (call fit() first), one column of known weights, its name or a "
-            f"number, but not by a {type(weights).__name__}."
+            f"number, but not by the type {type(weights).__name__}."
         )
     return (np.array(values) if isinstance(values, list | tuple) else snapshot(values),)
 

@@ -3,8 +3,6 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
-import numpy as np
-
 from mest.exceptions import DataError
 from mest.stacking.depends import Dependent
 from mest.stacking.fitted import Fitted
@@ -23,13 +21,13 @@ def unfolded(
 
     def member_for(factor: WeightFit) -> str:
         for name, fitted in fits.items():
-            if fitted.problem.model is factor.problem.model:
+            if factor.is_same(fitted):
                 return name
         add(name := free_name(factor.name, [*given, *fits]), factor.as_fitted())
         return name
 
     def add(name: str, fitted: Fitted) -> None:
-        if any(fitted.problem.model is factor.problem.model for factor in shared):
+        if any(factor.is_same(fitted) for factor in shared):
             raise DataError(
                 f"Model {name!r} gives the stack's weights, so it cannot be under them as well. "
                 "Leave it out of the models; its errors are allowed for all the same."
@@ -62,5 +60,5 @@ def _beyond_the_stacks(
                 f"Model {name!r} was fitted under some of the stack's estimated weights, but not "
                 f"{factor.name!r}. Fit it under all of them, or none."
             )
-        del factors[int(np.argmax([factor.is_among([other]) for other in factors]))]
+        del factors[factor.place_in(factors)]
     return factors

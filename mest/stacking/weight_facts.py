@@ -92,3 +92,27 @@ def _has_sampling_weights(fit: WeightFit) -> bool:
     if sample.weights is None or (sample.estimated is not None and not sample.estimated.has_known):
         return False
     return np.ptp(sample.weights[sample.weights > 0]) > 0
+
+
+def doubts_about_correlation(joining: _Joining) -> Iterator[str]:
+    codes, own = cast(Array, joining.sample.units.codes), joining.places[-1]
+    for fit, places in zip(joining.fits, joining.places):
+        weights = np.zeros(joining.sample.nobs)
+        weights[places] = values = fit.values
+        if np.isin(codes[np.setdiff1d(places[values == 0], own)], codes[own]).any():
+            yield (
+                f"Rows to which {fit.name!r} gives zero are missing from their clusters, so the "
+                "working correlation depends on who was seen, and that biases the estimates. Use "
+                "Independence, or keep every planned row and fill the unseen outcomes with any "
+                "valid number."
+            )
+        elif values.all() and fit.problem.array("time") is not None:
+            # Tchetgen Tchetgen, Glymour, Weuve and Robins (2012). Only treatments give no zeros.
+            last = np.zeros(len(joining.sample.units))
+            last[codes[own]] = weights[own]
+            if not np.allclose(last[codes[own]], weights[own]):
+                yield (
+                    f"The weights of {fit.name!r} change over time, but the working correlation "
+                    "brings later treatments into the equations of earlier periods, and that "
+                    "biases the estimates. Use Independence."
+                )

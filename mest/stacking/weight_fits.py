@@ -50,8 +50,19 @@ class WeightFit:
     def values(self) -> Array:
         return cast(Array, self.problem.estimated_weights(self.params))
 
+    def is_same(self, other: WeightFit | Fitted) -> bool:
+        """By its values, since it may have been fitted again, or saved and loaded."""
+        if other.names != self.names or not np.array_equal(other.params, self.params):
+            return False
+        theirs = other.problem.estimated_weights(other.params)
+        has_rows = other.problem.sample.rows.index.equals(self.problem.sample.rows.index)
+        return has_rows and theirs is not None and np.array_equal(theirs, self.values)
+
     def is_among(self, others: Iterable[WeightFit]) -> bool:
-        return any(other.problem.model is self.problem.model for other in others)
+        return any(map(self.is_same, others))
+
+    def place_in(self, others: Sequence[WeightFit]) -> int:
+        return next(j for j, other in enumerate(others) if self.is_same(other))
 
     def as_fitted(self) -> Fitted:
         fitted = described(self.problem, self.problem, self.params, self.names)

@@ -87,14 +87,16 @@ class Joining:
         taken = [name.partition(".")[0] for name in names]
         for fit in self.fits:
             taken.append(free_name(fit.name, taken))
-        called = dict(zip((id(fit.problem.model) for fit in self.fits), taken[len(names) :]))
-        stages = [(called[id(f.problem.model)], f.problem, f.names, f.params) for f in self.fits]
+        called = taken[len(names) :]
+        stages = [
+            (name, fit.problem, fit.names, fit.params) for name, fit in zip(called, self.fits)
+        ]
         members, world = [], joint.empty_world()
         for stage, places in zip([*stages, ("", own, names, params)], self.places):
             is_all = np.array_equal(places, np.arange(self.sample.nobs))
             member = Member(*stage, None if is_all else places, stage[1].sample.weights)
             if factors := factors_of(member.problem):
-                product = ProductOf(tuple(called[id(fit.problem.model)] for fit in factors))
+                product = ProductOf(tuple(called[fit.place_in(self.fits)] for fit in factors))
                 member.inputs = Dependent(None, product)
                 estimated = MemberState(member, stage[3], world).own_input("weights")
                 member.per_fit_weight = member.sample.weights * reciprocal(estimated)
@@ -122,7 +124,12 @@ class Joining:
             settings = replace(settings, bandwidth=np.concatenate([*narrow, widths]))
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", MestWarning)
-            joint = evaluate(problem, params, settings)
+            try:
+                joint = evaluate(problem, params, settings)
+            except DataError as error:
+                if callable(settings.derivative):
+                    error.args = (f"{error} It is also given the weight models' equations.",)
+                raise
         if joint.derivative == "numeric" != estimate.derivative:  # otherwise all has been said
             estimate.notes += [note for note in joint.notes if note not in estimate.notes]
             for warning in caught:
@@ -135,13 +142,9 @@ class Joining:
         kept = {"converged": estimate.converged, "n_dropped": estimate.n_dropped}
         return replace(joint, notes=estimate.notes, details=details, first=first, **kept)  # type: ignore[arg-type]
 
-    def lacks_unseen_rows(self) -> bool:
-        """Whether a weight model gives zero to a row that the model lacks, in one of its units."""
-        codes, own = self.sample.units.codes, self.places[-1]
-        unseen = np.concatenate([at[fit.values == 0] for fit, at in zip(self.fits, self.places)])
-        return codes is not None and bool(
-            np.isin(codes[np.setdiff1d(unseen, own)], codes[own]).any()
-        )
+    def doubts_about_correlation(self) -> list[str]:
+        """Why equations that mix the rows of a unit would be biased under these weights."""
+        return list(weight_facts.doubts_about_correlation(self))
 
     def _refuse_dependence(self, choice: CovarianceChoice) -> None:
         is_by_unit = choice.estimator(self.sample) not in (*DEPENDENT_UNITS, None)

@@ -7,12 +7,11 @@ import numpy as np
 from mest._typing import Array
 from mest.exceptions import listing, warn
 from mest.fitting.contract import Estimate
+from mest.stacking.weight_facts import HEAVY, heavy_rows
 from mest.weighting import balance
 from mest.weighting.methods import ArmMethod
 from mest.weighting.problem import WeightProblem
 
-# A weight is extreme at this multiple of its arm's mean, if it also has this share of Σw².
-_HEAVY, _DOMINANT = 20, 0.1
 # Overlap is poor if this share of the rows would get this multiple of an arm's mean in that arm.
 _MANY, _REMOTE = 0.05, 50
 # Where so many events are expected, chance gives none about once in 20,000 times.
@@ -59,15 +58,13 @@ def _sizes(problem: WeightProblem, arms: list[Array], rows: Array | slice) -> Ar
 def _extremes(problem: WeightProblem, params: Array, arms: list[Array]) -> Iterator[str]:
     """Sizes are relative, so that a rare treatment or a small trial is not extreme in itself."""
     sample, advice = problem.sample, "Nothing was trimmed, and intervals may be too short."
-    counts, heavy = sample.row_counts * (sample.row_weights > 0), np.zeros(sample.nobs, dtype=bool)
-    for arm in arms:
-        shares = np.where(counts > 0, arm, 0.0) / np.average(arm, weights=counts * (arm > 0))
-        heavy |= ~(shares <= _HEAVY) & ~(counts * shares**2 < _DOMINANT * (counts @ shares**2))
+    counts = sample.row_counts * (sample.row_weights > 0)
+    heavy = heavy_rows(arms, counts)
     if heavy.any():
         may_stabilize = problem.periods is not None and not problem.model.stabilize
         yield (
             f"Extreme weights: rows {listing(sample.rows.index[heavy])} have up to "
-            f"{np.sum(arms, axis=0)[heavy].max():.3g}, over {_HEAVY} times their arm's mean. "
+            f"{np.sum(arms, axis=0)[heavy].max():.3g}, over {HEAVY} times their arm's mean. "
             f"{advice} {'Pass stabilize=, or restrict' if may_stabilize else 'Restrict'} the "
             "population to where there is overlap."
         )

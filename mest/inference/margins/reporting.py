@@ -93,6 +93,8 @@ def _margins(inference: Inference, averages: Averages, at: Raw, by: Raw) -> Infe
     estimate = evaluate(joint, start, SolverSettings())
     estimate.components.nobs, estimate.n_dropped = fit.components.nobs, fit.n_dropped
     _describe(estimate, averages, settings, levels)
+    if fit.first:
+        estimate.details["facts"]["Weighted by"] = fit.details["facts"]["Weighted by"]
     estimate.details["grid"] = grid
     if codes is not None:
         counts = units_in_levels(joint)

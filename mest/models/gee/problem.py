@@ -27,11 +27,6 @@ from mest.solvers.linear import invert
 
 # statsmodels' controls of its own iteration. The root is the same, so they are accepted and unused.
 _ITERATION_OPTIONS = ("ctol", "params_niter", "first_dep_update")
-_UNSEEN = (
-    "Rows of weight zero are missing from their clusters, so the working correlation depends on "
-    "who was seen, and that biases the estimates. Use Independence, or keep every planned row and "
-    "fill the unseen outcomes with any valid number."
-)
 
 
 def checked_scale(scale: Raw) -> float | str | None:
@@ -261,9 +256,11 @@ class GEEProblem(FamilyProblem):
         sizes, structure = self.clusters.sizes, self.structure
         details["facts"]["Cluster sizes"] = f"{sizes.min():,} to {sizes.max():,}"
         estimate.notes += structure.notes()
-        if self.lacks_unseen_rows():
-            estimate.notes.append(_UNSEEN)
-            warn(_UNSEEN)
+        estimated = self.sample.estimated
+        if estimated is not None and not supplied.is_a(self.model.cov_struct, "Independence"):
+            for doubt in estimated.doubts_about_correlation():
+                estimate.notes.append(doubt)
+                warn(doubt)
         if isinstance(structure, Delegated):
             state = self.state_at(estimate.params)[0]
             structure.verify(held, state)
@@ -274,12 +271,6 @@ class GEEProblem(FamilyProblem):
             if structure.nests_restart:
                 levels = " within ".join(reversed(details["nests"]))
                 estimate.notes.append(f"Labels recur across nests, and are read as {levels}.")
-
-    def lacks_unseen_rows(self) -> bool:
-        """Whether V is that of the rows that happened to be seen, and so depends on the outcome."""
-        estimated, struct = self.sample.estimated, self.model.cov_struct
-        is_diagonal = supplied.is_a(struct, "Independence")
-        return estimated is not None and not is_diagonal and estimated.lacks_unseen_rows()
 
     def working_factors(self, params: Array) -> tuple[Array, Array] | None:
         if self.sample.weights is not None:
