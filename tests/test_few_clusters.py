@@ -133,3 +133,10 @@ def test_unequal_working_variances_against_clubsandwich(name, outcome, options):
     results = corrected(GLM.from_formula(formula, data, groups="state", **options))
     np.testing.assert_allclose(results.bse[-2:], R[f"traffic {name}"]["se"], 1e-6)
     np.testing.assert_allclose(results.df_inference[-2:], R[f"traffic {name}"]["df"], 1e-6)
+
+
+def test_a_name_for_clusters_does_not_drop_those_of_cov_kwds():
+    model = mest.GLM.from_formula("y ~ x", simulated())
+    results = model.fit(cov_type="cluster", cov_kwds={"groups": "g"})
+    with pytest.raises(mest.DataError, match="each row as a cluster"):
+        results.get_robustcov_results("CR2")

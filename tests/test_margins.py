@@ -562,15 +562,20 @@ def test_margins_are_solved_again_under_other_weights(call):
         assert_allclose(root.params[-len(expected) :], expected, rtol=1e-5)
 
 
-def test_a_score_test_sees_the_true_equations():
+def test_a_score_test_moves_the_model_to_meet_the_hypothesis():
     fit = GLM.from_formula("b ~ z + x", DATA, **BINOMIAL).fit()
+    # With no effect of z, no row has one, so the two hypotheses have one restricted fit.
+    assert fit.margins({"z": [0, 1]}).score_test("z=1 - z=0").statistic == pytest.approx(
+        fit.score_test("z").statistic, rel=1e-6
+    )
 
-    def target(params, models, data):
-        return models["m"].predict(z=1) - params[0]
 
-    stacked = mest.stack({"m": fit}, DATA, target, ["risk"]).fit()
-    assert fit.margins({"z": 1}).score_test("z=1 = 0.8").statistic == pytest.approx(
-        stacked.score_test("risk = 0.8").statistic, rel=1e-6
+@pytest.mark.parametrize("groups", [None, "g"])
+def test_a_linear_effect_has_its_coefficients_score_test(groups):
+    data = DATA.assign(weak=0.1 * DATA.iv + DATA.w)
+    fit = mest.IV.from_formula("y ~ d + x", data, instruments="weak + x", groups=groups).fit()
+    assert fit.get_margeff().score_test("d = 2").statistic == pytest.approx(
+        fit.score_test("d = 2").statistic, rel=1e-6
     )
 
 

@@ -87,6 +87,11 @@ def test_the_order_of_fits_and_of_parameters_does_not_matter():
     assert_allclose(found, expected)
 
 
+def test_pooled_margins_keep_their_grid():
+    margins = [glm(data).margins({"w": [0, 1]}, by="f") for data in completed()]
+    assert mest.pool(margins).grid.equals(margins[0].grid)
+
+
 def test_equal_fits_give_the_fit():
     fit = glm(simulated())
     pooled = mest.pool([fit] * 3)
@@ -149,7 +154,8 @@ def test_what_needs_one_fit_is_refused(call):
 
 def test_bad_input():
     first, second = completed(2)
-    fit = glm(first)
+    fit, quantiles = glm(first), mest.QuantReg.from_formula("y ~ x", first)
+    poisson = mest.GLM.from_formula("c ~ x", second, family=sm.families.Poisson()).fit()
     for results, message in [
         ([fit], "two or more"),
         (fit, "two or more"),
@@ -157,6 +163,9 @@ def test_bad_input():
         ([fit, glm(second, cov_type="HC1")], "different covariances"),
         ([fit, glm(second, use_t=True)], "different use_t"),
         ([fit, mest.RLM.from_formula("y ~ x + w", second, scale=1.0).fit()], "kinds of model"),
+        ([glm(first, "c ~ x"), poisson], "different settings of Family"),
+        ([quantiles.fit(q=0.4), quantiles.fit(q=0.6)], "different settings of Quantile"),
+        ([fit, mest.GLM.from_formula("y ~ x + w", second, weights="sw").fit()], "weighting"),
         ([fit, fit.model], "position 1 holds a GLM"),
         ([mest.pool([fit, glm(second)])] * 2, "already pooled"),
     ]:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+from helpers import simulated
 from numpy.testing import assert_allclose
 
 import mest
@@ -367,3 +368,43 @@ def test_hooks_and_mixins_leave_a_built_in_model_as_it_is(name):
     results = BUILD[name](hooked(mixed, facts=facts)).fit()
     assert_same(results, BUILD[name](cls).fit())
     assert "Reviewed" in str(results.summary())
+
+
+def test_a_subclass_of_iv_that_keeps_its_equations_keeps_its_score_test():
+    class Same(mest.IV):
+        def psi(self, params):
+            return super().psi(params)
+
+    data = simulated()
+    tests = [
+        cls.from_formula("y ~ d", data, instruments="iv + x + w").fit().score_test("d = 1")
+        for cls in (mest.IV, Same)
+    ]
+    np.testing.assert_allclose(*tests, rtol=1e-6)
+
+
+def test_intervals_follow_a_predict_that_is_not_the_inverse_link():
+    class Percent(mest.GLM):
+        def predict(self, params, exog=None, which="mean"):
+            return super().predict(params, exog, which=which) * (100 if which == "mean" else 1)
+
+    class Short(mest.GLM):
+        def predict(self, params, exog=None):
+            return 100 * super().predict(params, exog)
+
+    data, options = simulated(), {"family": sm.families.Binomial()}
+    plain = mest.GLM.from_formula("b ~ x", data, **options).fit().get_prediction(data[:3])
+    ends = plain.predicted_mean[:, None] + 1.959964 * plain.se_mean[:, None] * [-1, 1]
+    for cls in (Percent, Short):
+        found = cls.from_formula("b ~ x", data, **options).fit().get_prediction(data[:3])
+        np.testing.assert_allclose(found.conf_int(), 100 * ends, rtol=1e-6)
+
+
+def test_results_of_ones_own_must_extend_the_parents():
+    class Plain(mest.EstimatingEquationResults):
+        pass
+
+    with pytest.raises(TypeError, match="subclass of GLMResults"):
+
+        class Losing(mest.GLM, results=Plain):
+            pass

@@ -168,7 +168,8 @@ class Hooks:
         """F and G, each (nobs, k), for Satterthwaite's degrees of freedom.
 
         Over the rows of a unit, FᵀG is the variance that the model expects of the unit's weighted
-        psi, up to a factor that all units share. Without them, the units' variances are pooled.
+        psi, up to a factor that all units share. Without groups, a row under `freq_weights` stands
+        for one of its repeats. Without them, the units' variances are pooled.
         """
         return None
 

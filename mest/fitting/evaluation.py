@@ -55,7 +55,10 @@ def check_shape(shape: tuple[int, ...], nobs: int, k: int, more: bool, who: str 
     elif len(shape) == 2 and shape[1] == nobs:
         advice = "It looks transposed: use np.column_stack, or add .T."
     elif shape in ((), (k,), (1, k), (k, 1)):
-        advice = "It looks already summed: return one row for each observation."
+        advice = (
+            "It looks already summed: return one row for each observation. To repeat an equation "
+            "that holds no data down the rows, add a column of zeros to it."
+        )
     elif shape and shape[0] < nobs:
         advice = (
             "If it sums the rows of each cluster, return the rows themselves and pass groups=. If "

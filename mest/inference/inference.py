@@ -87,6 +87,16 @@ class Inference:
         if isinstance(self.covariance.degrees, Imputations):
             raise MestError("These results are pooled. Choose the covariance of each fit instead.")
         gradient = cast(Array, self.gradient)
+        is_named_for_clusters = str(choice.cov_type).upper().startswith("CR")
+        if (
+            is_named_for_clusters
+            and not self.estimate.components.units.grouped
+            and self.choice.cov_kwds.get("groups") is not None
+        ):
+            raise DataError(
+                f"cov_type={choice.cov_type!r} would take each row as a cluster, and not the "
+                "groups in cov_kwds. Give the model groups=, and fit it again."
+            )
         shown = None if self.shows_own else Reported(self.params, self.names, gradient)
         return self.of(self.problem, self.estimate, choice, shown)
 

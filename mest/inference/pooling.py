@@ -23,6 +23,8 @@ _SAME: dict[str, Callable[[Inference], object]] = {
     "covariances": lambda part: part.cov_type_name.casefold(),
     "use_t": lambda part: part.use_t,
 }
+# Facts whose figures the user chose. Those of the others come from the data.
+_CHOSEN = ("Quantile", "Treatment")
 
 
 def _check_alike(parts: list[Inference]) -> None:
@@ -37,12 +39,23 @@ def _check_alike(parts: list[Inference]) -> None:
                 f"The results at positions 0 and {i} have different parameters: only one has "
                 f"{listing(odd)}. If some imputations lack a level, merge it with another."
             )
-        for what, read in _SAME.items():
-            if read(part) != read(first):
+        ours, theirs = _settings(first), _settings(part)
+        for what in [name for name in ours if name in theirs]:
+            if ours[what] != theirs[what]:
                 raise DataError(
-                    f"The results at positions 0 and {i} have different {what}: {read(first)!r} "
-                    f"and {read(part)!r}. Analyse every imputation in the same way."
+                    f"The results at positions 0 and {i} have different {what}: {ours[what]!r} "
+                    f"and {theirs[what]!r}. Analyse every imputation in the same way."
                 )
+
+
+def _settings(part: Inference) -> dict[str, object]:
+    found = {what: read(part) for what, read in _SAME.items()}
+    for label, value in part.estimate.details.get("facts", {}).items():
+        if label.startswith(_CHOSEN) or not any(map(str.isdigit, value)):
+            found[f"settings of {label}"] = value
+    if (sample := part.problem.sample).nobs:
+        found["weighting"] = "none" if sample.weights is None else "weights"
+    return found
 
 
 def _notes(parts: list[Inference]) -> list[str]:
@@ -110,12 +123,15 @@ def pooled(parts: list[Inference]) -> Inference:
         if all(part.estimate.details.get("facts", {}).get(label) == value for part in parts)
     }
     outcomes = list(dict.fromkeys(part.estimate.details.get("outcome", "") for part in parts))
+    if len(outcomes) > 1:
+        notes.append("The fits have different outcomes, which are taken as imputations of one.")
     details = {
         "title": f"Pooled {own['title']}",
         "outcome": ", ".join(outcomes),
         "facts": facts | {"Imputations": str(m)},
         "terms": own.get("terms", {}) if first.gradient is None else {},
         "on_boundary": withheld.tolist(),
+        "grid": own.get("grid"),
     }
     estimate = Estimate(
         estimates[0] + deviations.mean(axis=0),

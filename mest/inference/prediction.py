@@ -1,5 +1,6 @@
 """Predictions on the fitted rows or on new ones, and their standard errors."""
 
+import contextlib
 import inspect
 from collections.abc import Callable
 from functools import partial
@@ -176,7 +177,10 @@ def with_errors(
         raise DataError("get_prediction needs predict to return one number for each row.")
     link_scale, inverse = None, inference.problem.inverse_link
     if inverse is not None and keywords.get("which", "mean") == "mean":
-        linear, slopes = linearise(partial(predict, which="linear"), params, errors)
-        link_scale = (linear, inference.errors_of(slopes, warns=False), inverse)
+        # A subclass's predict may have no linear scale, or not be the inverse link of it.
+        with contextlib.suppress(TypeError):
+            linear, slopes = linearise(partial(predict, which="linear"), params, errors)
+            if np.allclose(inverse(linear), mean, rtol=1e-9, atol=0, equal_nan=True):
+                link_scale = (linear, inference.errors_of(slopes, warns=False), inverse)
     df = inference.df_of(np.nan_to_num(gradient), False) if inference.use_t else np.full(1, np.inf)
     return PredictionResults(mean, inference.errors_of(gradient), df, index, link_scale)

@@ -91,9 +91,13 @@ class EstimatingEquationModel(abc.ABC):
             cls.extra_arrays = (vars(cls)["extra_arrays"],)
         if not goes_with_psi(cls, "rowwise"):
             cls.rowwise = False
-        if results is not None and not issubclass(results, EstimatingEquationResults):
-            raise TypeError("results must be a subclass of mest.EstimatingEquationResults.")
-        cls.__mest_results__ = results or most_derived(cls, "__mest_results__")
+        inherited = most_derived(cls, "__mest_results__")
+        if results is not None and not issubclass(results, inherited):
+            raise TypeError(
+                f"results must be a subclass of {inherited.__name__}, the class of the results "
+                "that the parent model gives."
+            )
+        cls.__mest_results__ = results or inherited
         cls.__mest_problem__ = problem_class(cls, hooks)
 
     def __init__(

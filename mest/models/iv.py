@@ -59,8 +59,21 @@ class IVProblem(ModelProblem):
 
     def moments(self) -> Self:
         has_spare = self.model.instruments.shape[1] > self.exog.shape[1]
-        is_plain = type(self.model).psi is IV.psi and not self.model.overidentified
-        return self.with_attributes(overidentified=True) if has_spare and is_plain else self
+        if not has_spare or self.model.overidentified:
+            return self
+        other = self.with_attributes(overidentified=True)
+        if type(self.model).psi is IV.psi:
+            return other
+        # A subclass may have kept IV's equations, or changed them into something else.
+        if len(self.param_names) != self.exog.shape[1]:
+            return self
+        trial = IV.start_params(self.model) * 1.01 + 0.01
+        is_kept = np.array_equal(self.psi(trial), IV.psi(self.model, trial))
+        return (
+            other
+            if is_kept and np.shape(other.psi(trial)) == self.model.instruments.shape
+            else self
+        )
 
     def first_step_weight(self) -> Array:
         instruments = self.model.instruments

@@ -11,6 +11,7 @@ import pandas as pd
 from mest.exceptions import DataError, MestError
 from mest.inference.imputations import Imputations
 from mest.inference.pooling import pooled
+from mest.results.margins import MarginMembers
 from mest.results.results import EstimatingEquationResults, inference_of
 
 
@@ -28,6 +29,10 @@ class PooledResults(EstimatingEquationResults):
     @property
     def components(self) -> NoReturn:
         raise MestError("Pooled results have no bread and meat. Each fit has its own.")
+
+
+class PooledMargins(MarginMembers, PooledResults):
+    """Pooled results of `margins` or `get_margeff`."""
 
 
 def pool(results: Iterable[EstimatingEquationResults]) -> PooledResults:
@@ -53,4 +58,7 @@ def pool(results: Iterable[EstimatingEquationResults]) -> PooledResults:
                 f"{type(part).__name__}. Fit a model first. For a fit of statsmodels, pass "
                 "mest.stack({'name': fit}, data).fit()."
             )
-    return PooledResults(pooled([inference_of(part) for part in parts]))
+    kind = (
+        PooledMargins if all(isinstance(part, MarginMembers) for part in parts) else PooledResults
+    )
+    return kind(pooled([inference_of(part) for part in parts]))

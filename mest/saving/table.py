@@ -29,7 +29,7 @@ from mest.models.gee.model import GEE
 from mest.models.gee.results import GEEResults
 from mest.models.glm_results import GLMResults
 from mest.models.random_intercept import RandomInterceptResults
-from mest.results.pooled import PooledResults
+from mest.results.pooled import PooledMargins, PooledResults
 from mest.results.results import MarginalEffects
 from mest.stacking import (
     depends,
@@ -219,6 +219,7 @@ NAMED: dict[str, object] = {
     "cox": cox.Cox,
     "gee in row order": registry.GEEInRowOrder,
     "marginal effects": MarginalEffects,
+    "pooled margins": PooledMargins,
     "pooled results": PooledResults,
     "regression results": regression.RegressionResults,
     "family results": regression.FamilyResults,

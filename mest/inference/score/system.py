@@ -15,6 +15,7 @@ from mest.fitting.equations import Equations, Point
 from mest.fitting.providers import provider_of
 from mest.fitting.unit_terms import ModelTerms
 from mest.inference.inference import Inference
+from mest.inference.margins.linearised import UnderModel
 from mest.inference.score.roles import find_roles
 
 _PLAIN = (basic.hc0, basic.hc1, basic.cr1)
@@ -69,7 +70,8 @@ class System:
     Attributes:
         params, jacobian: At the estimates.
         errors: The scale of each parameter, which is positive even where it has no standard error.
-        constant: A mask of the equations that hold no data.
+        constant: A mask of the equations that hold exactly in a restricted fit: those that hold
+            no data, and the averages of margins.
     """
 
     def __init__(self, inference: Inference) -> None:
@@ -100,6 +102,11 @@ class System:
         found = inference.covariance.estimability
         if self.is_square and found is not None and found.constant is not None:
             self.constant = found.constant
+        if isinstance(self.problem, UnderModel):
+            # An average is met by moving the model, so a linear effect has its coefficient's test.
+            self.constant = self.constant | (
+                np.arange(len(self.params)) >= len(self.problem.centre)
+            )
         self.roles = find_roles(point, self.terms_at(point), self.errors, self.constant)
 
     @property
