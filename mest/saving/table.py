@@ -30,11 +30,11 @@ from mest.models.gee.results import GEEResults
 from mest.models.glm_results import GLMResults
 from mest.models.random_intercept import RandomInterceptResults
 from mest.models.survival.cox import CoxResults
+from mest.models.survival.kaplan_meier import KaplanMeier, KaplanMeierResults
 from mest.models.survival.risk_sets import RiskSets
 from mest.models.survival.standardised import Standardised
 from mest.models.survival.standardised_results import StandardisedSurvival
-from mest.models.survival.kaplan_meier import KaplanMeier, KaplanMeierResults
-from mest.results.pooled import PooledResults
+from mest.results.pooled import PooledMargins, PooledResults
 from mest.results.results import MarginalEffects
 from mest.stacking import (
     depends,
@@ -227,6 +227,7 @@ NAMED: dict[str, object] = {
     "cox": cox.Cox,
     "gee in row order": registry.GEEInRowOrder,
     "marginal effects": MarginalEffects,
+    "pooled margins": PooledMargins,
     "pooled results": PooledResults,
     "regression results": regression.RegressionResults,
     "family results": regression.FamilyResults,
