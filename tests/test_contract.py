@@ -78,8 +78,15 @@ MODELS = {
     "doubly robust": formula(mest.DoublyRobust, "y ~ x + w", "z ~ x + w"),
     "ipw": formula(mest.IPW, "y", "z ~ x + w", estimand="ATT"),
     "g-formula": formula(mest.GFormula, "b ~ z * x", "z", family=BINOMIAL, contrast="log-ratio"),
+    "curves": formula(mest.KaplanMeier, "p ~ f", status="b", times=[1, 2]),
 }
 SMOOTHED = ("quantile", "quantreg")
+# Their units share risk sets, so they refuse leverage corrections.
+TIED = ("curves",)
+
+
+def allowed(name, cov_type):
+    return "CR1" if name in TIED and cov_type not in ("HC0", "HC1") else cov_type
 
 
 @pytest.fixture(params=MODELS)
@@ -157,7 +164,8 @@ def test_row_order_and_label_type_do_not_matter(build):
 
 @pytest.mark.parametrize("cov_type", ["HC0", "HC1", "HC3", "fay-graubard"])
 @pytest.mark.parametrize("groups", [{}, {"groups": "g"}], ids=["rows", "groups"])
-def test_freq_weights_equal_expanded_rows(build, groups, cov_type):
+def test_freq_weights_equal_expanded_rows(name, build, groups, cov_type):
+    cov_type = allowed(name, cov_type)
     expanded = build(
         DATA.loc[DATA.index.repeat(DATA.fw)].reset_index(drop=True), weights="sw", **groups
     ).fit(cov_type=cov_type)
@@ -181,9 +189,9 @@ def test_numeric_derivatives_agree(name, build):
         with pytest.raises(mest.DataError, match="jumps"):
             model.fit(derivative="numeric")
         return
-    numeric = model.fit(derivative="numeric", cov_type="HC2")
+    numeric = model.fit(derivative="numeric", cov_type=allowed(name, "HC2"))
     assert numeric.derivative == "numeric"
-    assert_same(numeric, model.fit(cov_type="HC2"), 1e-6)
+    assert_same(numeric, model.fit(cov_type=allowed(name, "HC2")), 1e-6)
 
 
 def test_results_at_the_estimates_repeat_the_fit(name, build):
@@ -193,23 +201,24 @@ def test_results_at_the_estimates_repeat_the_fit(name, build):
     assert_same(model.results(results.params), results, 1e-2 if name == "gmm" else 1e-7)
 
 
-def test_fitting_changes_nothing(build):
+def test_fitting_changes_nothing(name, build):
     data = DATA.copy()
     model = build(data)
     before = dict(vars(model))
     first = model.fit()
     numbers = first.summary_frame()
-    corrected = first.get_robustcov_results("HC3").bse
+    corrected = first.get_robustcov_results(allowed(name, "HC3")).bse
     model.fit(cov_type="HC1", use_t=True)
     pd.testing.assert_frame_equal(data, DATA)
     assert all(value is before[key] for key, value in vars(model).items())
     data.loc[:, ["x", "y", "b", "c", "p"]] = 0.5
     pd.testing.assert_frame_equal(first.summary_frame(), numbers)
-    pd.testing.assert_series_equal(first.get_robustcov_results("HC3").bse, corrected)
+    pd.testing.assert_series_equal(first.get_robustcov_results(allowed(name, "HC3")).bse, corrected)
 
 
-def test_saving_keeps_everything(build):
-    results = build(DATA).fit(cov_type="fay-graubard", cov_kwds={"df": "hat"})
+def test_saving_keeps_everything(name, build):
+    correction = {} if name in TIED else {"cov_type": "fay-graubard", "cov_kwds": {"df": "hat"}}
+    results = build(DATA).fit(**correction)
     file = io.BytesIO()
     results.save(file)
     contrast = np.ones(len(results.params))
@@ -222,7 +231,9 @@ def test_saving_keeps_everything(build):
         assert loaded.summary().as_text() == results.summary().as_text()
         assert loaded.t_test(contrast).pvalue == pytest.approx(results.t_test(contrast).pvalue)
         assert_same(
-            loaded.get_robustcov_results("HC3"), results.get_robustcov_results("HC3"), 1e-12
+            loaded.get_robustcov_results(allowed(name, "HC3")),
+            results.get_robustcov_results(allowed(name, "HC3")),
+            1e-12,
         )
 
 

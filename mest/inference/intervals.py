@@ -26,13 +26,13 @@ def critical_values(alpha: float, df: Array) -> Array:
     return -(special.ndtri(alpha / 2) if np.isinf(df).all() else special.stdtrit(df, alpha / 2))
 
 
-def pointwise_alpha(covariance: Array, alpha: float, seed: Raw) -> float:
+def pointwise_alpha(covariance: Array, alpha: float, seed: Raw, count: int = _DRAWS) -> float:
     """The level of single intervals that cover together with probability 1 − alpha (sup-t)."""
     check_alpha(alpha)
     if len(covariance) <= 1:
         return alpha
     root, rng = square_root(standardised(covariance)[0]), np.random.default_rng(seed)
-    draws = (rng.standard_normal((_DRAWS // 20, len(root))) @ root.T for _ in range(20))
+    draws = (rng.standard_normal((count // 20, len(root))) @ root.T for _ in range(20))
     largest = np.concatenate([np.abs(batch).max(axis=1) for batch in draws])
     level = 2 * special.ndtr(-np.quantile(largest, 1 - alpha))
     return float(np.clip(level, alpha / len(root), alpha))

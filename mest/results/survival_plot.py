@@ -22,6 +22,8 @@ if TYPE_CHECKING:
 
 Band = Literal["pointwise", "simultaneous"] | None
 _KNOTS_IN_ALL, _MOST_KNOTS, _FEWEST_KNOTS, _CELLS = 200, 100, 12, 10**7
+# Enough for a critical value to within the width of a line.
+_DRAWS = 40_000
 
 
 class Steps(NamedTuple):
@@ -52,13 +54,14 @@ class Curves(NamedTuple):
 def knots(event_times: Array, n_curves: int, nobs: int) -> Array:
     """The sorted event times at which to work out a curve's errors: all, unless they are many.
 
-    They lie closest at the ends, where the errors change fastest.
+    They are evenly spaced in the logit of their rank, and so closest at the ends, where
+    the errors change fastest.
     """
     in_all = min(_KNOTS_IN_ALL, _CELLS // nobs)
     count = int(np.clip(in_all // n_curves, _FEWEST_KNOTS, _MOST_KNOTS))
     if len(event_times) <= count:
         return event_times
-    shares = (1 - np.cos(np.linspace(0, np.pi, count))) / 2
+    shares = 1 / (1 + (2.0 * len(event_times)) ** np.linspace(1, -1, count))
     return event_times[np.arange(count) + np.rint(shares * (len(event_times) - count)).astype(int)]
 
 
@@ -98,7 +101,8 @@ def _half_widths(curves: Curves, alpha: float, band: Band, seed: Raw) -> Array:
     survival = 1 - inference.params if curves.rises else inference.params
     is_random = (inference.bse > 0) & (survival > 0) & (survival < 1)
     if band == "simultaneous":
-        alpha = intervals.pointwise_alpha(inference.cov[np.ix_(is_random, is_random)], alpha, seed)
+        covariance = inference.cov[np.ix_(is_random, is_random)]
+        alpha = intervals.pointwise_alpha(covariance, alpha, seed, _DRAWS)
     half = intervals.critical_values(alpha, inference.df) * inference.bse
     return np.where(is_random, half / (-survival * np.log(survival)), np.nan)
 

@@ -13,7 +13,7 @@ from mest.binding.problem import ModelProblem, Sides
 from mest.data.formula import FormulaData, Terms
 from mest.derivatives.traced import value_of
 from mest.exceptions import DataError, listing, warn
-from mest.fitting.contract import Estimate, Totals, Traits
+from mest.fitting.contract import Estimate, StageRows, Totals, Traits
 from mest.fitting.running import Request
 from mest.inference.margins.labels import assignments, texts
 from mest.models.survival import curve_levels
@@ -49,8 +49,8 @@ class Points(NamedTuple):
 class CurveProblem(ModelProblem):
     """In its level, a row's psi is W ∂θ̂/∂wᵢ + θ̂ − θ, with W the level's total weight.
 
-    θ̂ does not change with the scale of the weights, so the weighted sum is W (θ̂ − θ). Traced weights
-    multiply these rows, which makes the derivative of that sum exact with no trace of the curves.
+    θ̂ does not change with the scale of the weights, so the weighted sum is W (θ̂ − θ). Traced
+    weights multiply these rows, which gives that sum's exact derivative with no trace of a curve.
 
     Attributes:
         levels: The labels of each curve.
@@ -79,6 +79,17 @@ class CurveProblem(ModelProblem):
 
     def known_traits(self) -> Traits:
         return Traits(analytic=True, continuous=True)
+
+    @cached("times")
+    def names(self) -> list[str]:
+        return self.grid()["table"].index.tolist()
+
+    def default_names(self) -> list[str]:
+        return list(self.names)
+
+    def stages(self, k: int) -> list[StageRows]:
+        # A plot's many knots must not change the small-sample factors.
+        return [StageRows(slice(0, k), len(self.levels) * len(self.model.times))]
 
     def shared_across(self, units: Array | None) -> str:
         return "the risk sets"
@@ -185,8 +196,9 @@ class CurveProblem(ModelProblem):
     def at_knots(self, knots: Sequence[Array], statistic: str) -> Self:
         """The same curves at other times, which are not checked against follow-up."""
         other = self.changed(knots=knots).with_attributes(statistic=statistic)
-        other.state.pop("points", None)
-        other.model.param_names = other.grid()["table"].index.tolist()
+        for stale in ("points", "names"):
+            other.state.pop(stale, None)
+        vars(other.model).pop("param_names", None)
         return other
 
     # Words

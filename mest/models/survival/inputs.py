@@ -118,5 +118,6 @@ def refuse_beyond(times: Array, last: float, where: str = "") -> None:
     if (beyond := times > last * (1 + _ROUNDING)).any():
         raise DataError(
             f"Follow-up{where} ends at {last:.12g}, so the data say nothing of times "
-            f"{listing(times[beyond])}. Choose times of at most {last:.12g}."
+            f"{listing(times[beyond])}. Choose times of at most {last:.12g}"
+            + (", or merge those rows with others." if where else ".")
         )

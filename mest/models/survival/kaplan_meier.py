@@ -109,7 +109,6 @@ class KaplanMeier(EstimatingEquationModel, hooks=CurveProblem, results=KaplanMei
         problem.curve_of, problem.levels = curve_levels.cells(self.exog, levels, counted)
         problem.check_size()
         problem.check_follow_up()
-        self.param_names = problem.grid()["table"].index.tolist()
 
     @classmethod
     def from_formula(
