@@ -11,6 +11,8 @@ from measuring import in_turns, machine, peak_megabytes, seconds
 import mest
 
 LOOPS = 50
+PEER_COLUMNS = "Work|Peer|mest|Peer's time|Ratio|Target|mest's memory|Peer's memory".split("|")
+GROWTH_COLUMNS = "Work", "Rows", "Time", "Memory", "Time, 10 × rows", "Memory, 10 × rows"
 
 
 def verdict(is_met):
@@ -45,7 +47,7 @@ def compare(work, ours, peers, calls=1):
     """Each peer takes turns with mest, so that both meet the same load on the machine."""
     memory = f"{peak_megabytes(ours):,.3g} MB"
     for peer, target, func in peers:
-        if peer == "geepack":
+        if peer in ("geepack", "coxph"):  # R times itself
             (time, answer), measured, peer_memory = seconds(ours, most=25), func(), ""
             if measured is None:
                 row(work, peer, "", "not installed", "", "", "", "")
@@ -68,9 +70,7 @@ def compare(work, ours, peers, calls=1):
 
 
 def peers():
-    header(
-        "Work", "Peer", "mest", "Peer's time", "Ratio", "Target", "mest's memory", "Peer's memory"
-    )
+    header(*PEER_COLUMNS)
     y, x, _ = w.logistic_data(1_000_000, 20)
     logit = partial(w.statsmodels_logit, y, x)
     others = [
@@ -105,8 +105,28 @@ def on_clusters(size, **options):
     return lambda n: partial(w.gee, mest, *w.logistic_data(n, 10, size or n // 2), **options)
 
 
+def on_survival(is_tied, n):
+    return partial(w.cox, *w.survival_data(n, 10, is_tied))
+
+
+def grow(work, n, make, target):
+    sizes = [make(n), make(10 * n)]
+    small, large = (
+        (time, peak_megabytes(func)) for (time, _), func in zip(in_turns(sizes, budget=8), sizes)
+    )
+    growth = np.divide(large, small)
+    row(
+        work,
+        f"{n:,}",
+        duration(small[0]),
+        f"{small[1]:.3g} MB",
+        *(f"{g:.1f}×" for g in growth),
+        verdict(growth.max() <= target),
+    )
+
+
 def scaling():
-    header("Work", "Rows", "Time", "Memory", "Time, 10 × rows", "Memory, 10 × rows", "Target 12×")
+    header(*GROWTH_COLUMNS, "Target 12×")
     andrews = {"bandwidth": "andrews", "kernel": "quadratic-spectral"}
     autoregressive = partial(sm.cov_struct.Autoregressive, grid=True)
     for work, n, make in [
@@ -137,20 +157,19 @@ def scaling():
             for df in ("hat", "tilde")
         ],
     ]:
-        sizes = [make(n), make(10 * n)]
-        small, large = (
-            (time, peak_megabytes(func))
-            for (time, _), func in zip(in_turns(sizes, budget=8), sizes)
-        )
-        growth = np.divide(large, small)
-        row(
-            work,
-            f"{n:,}",
-            duration(small[0]),
-            f"{small[1]:.3g} MB",
-            *(f"{g:.1f}×" for g in growth),
-            verdict(growth.max() <= 12),
-        )
+        grow(work, n, make, 12)
+
+
+def survival():
+    kinds = {"no ties": False, "whole days": True}
+    header(*PEER_COLUMNS)
+    for label, is_tied in kinds.items():
+        data = w.survival_data(100_000, 10, is_tied)
+        others = [("coxph", 0.5, partial(w.coxph, *data))]
+        compare(f"`CoxPH`, 100,000 × 10, {label}", partial(w.cox, *data), others)
+    header(*GROWTH_COLUMNS, "Target 15×")
+    for label, is_tied in kinds.items():
+        grow(f"`CoxPH`, 10 columns, {label}", 100_000, partial(on_survival, is_tied), 15)
 
 
 def memory():
@@ -193,6 +212,6 @@ def memory():
 
 if __name__ == "__main__":
     print(machine("numpy", "scipy", "pandas", "statsmodels", "delicatessen"))
-    sections = {section.__name__: section for section in (peers, scaling, memory)}
+    sections = {section.__name__: section for section in (peers, scaling, memory, survival)}
     for name in sys.argv[1:] or sections:
         sections[name]()

@@ -31,6 +31,16 @@ def causal_data(n, k):
     return pd.DataFrame(x[:, 1:]).add_prefix("x").assign(z=z, y=y), x
 
 
+def survival_data(n, k, is_tied=False):
+    """Days of up to ten years, of which about half are censored."""
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(n, k))
+    event = rng.exponential(2000 * np.exp(-x @ (np.resize([0.5, -0.5, 0.25], k) * np.sqrt(4 / k))))
+    censored = rng.uniform(0, 3650, n)
+    time = np.minimum(event, censored)
+    return np.ceil(time) if is_tied else time, 1.0 * (event < censored), x
+
+
 def answer(results):
     return tuple(getattr(values, "values", values) for values in (results.params, results.bse))
 
@@ -75,6 +85,11 @@ def doubly_robust(data):
     return params[:1], bse[:1]
 
 
+def cox(time, status, x):
+    """The fit has robust errors. Its model-based ones are for the comparison with R's."""
+    return answer(mest.CoxPH(time, x, status).fit().get_robustcov_results("nonrobust"))
+
+
 def _delicatessen(psi, k):
     from delicatessen import MEstimator
 
@@ -109,15 +124,31 @@ cat(sprintf("[%f, [[%s], [%s]]]", time, toString(coef(fit)), toString(sqrt(diag(
 """
 
 
-def geepack(y, x, groups):
-    """(seconds inside R, answer), or None where geepack is not installed."""
+_COXPH = """
+d <- read.csv(commandArgs(TRUE)[1])
+x <- as.matrix(d[, -(1:2)])
+time <- Inf
+for (i in 1:5) time <- min(time, system.time(
+  fit <- survival::coxph(survival::Surv(d$time, d$status) ~ x))[["elapsed"]])
+cat(sprintf("[%f, [[%s], [%s]]]", time, toString(coef(fit)), toString(sqrt(diag(vcov(fit))))))
+"""
+
+
+def _in_r(code, columns, x):
+    """(seconds inside R, answer), or None where the package is not installed."""
     if not shutil.which("Rscript"):
         return None
     with tempfile.TemporaryDirectory() as folder:
         script, table = Path(folder, "fit.R"), Path(folder, "data.csv")
-        script.write_text(_GEEPACK)
-        pd.concat([pd.DataFrame({"y": y, "id": groups}), pd.DataFrame(x)], axis=1).to_csv(
-            table, index=False
-        )
+        script.write_text(code)
+        pd.concat([pd.DataFrame(columns), pd.DataFrame(x)], axis=1).to_csv(table, index=False)
         run = subprocess.run(["Rscript", script, table], capture_output=True, text=True)
     return json.loads(run.stdout) if run.returncode == 0 else None
+
+
+def geepack(y, x, groups):
+    return _in_r(_GEEPACK, {"y": y, "id": groups}, x)
+
+
+def coxph(time, status, x):
+    return _in_r(_COXPH, {"time": time, "status": status}, x)

@@ -72,6 +72,7 @@ MODELS = {
     "quantile": formula(mest.Quantile, "y ~ 1", q=[0.3, 0.5]),
     "quantreg": formula(mest.QuantReg, "y ~ x", q=0.4),
     "random intercept": formula(mest.RandomInterceptLogit, "b ~ x", groups="g"),
+    "cox": formula(mest.CoxPH, "c ~ x + f", status="b", strata="z"),
     "stack": stacked,
     "treatment weights": formula(mest.TreatmentWeights, "f ~ x + w", method="entropy"),
     "observation weights": formula(mest.ObservationWeights, "b ~ x + z", stabilize="z"),
@@ -82,7 +83,10 @@ MODELS = {
 }
 SMOOTHED = ("quantile", "quantreg")
 # Their units share risk sets, so they refuse leverage corrections.
-TIED = ("curves",)
+TIED = (
+    "cox",
+    "curves",
+)
 
 
 def allowed(name, cov_type):

@@ -146,6 +146,14 @@ def rarer_fits():
         "curves": lambda: mest.KaplanMeier.from_formula(
             "p ~ f", ROWS, status="level", cause=1, times=[1, 1.5], statistic="risk"
         ).fit(),
+        "cox": lambda: mest.CoxPH.from_formula(
+            "c ~ x + f", ROWS, status="b", strata="z", offset="w", freq_weights="fw"
+        ).fit(),
+        "standardised survival": lambda: (
+            mest.CoxPH.from_formula("p ~ x + z", ROWS, status="b", entry=ROWS.p / 3 * (ROWS.w > 0))
+            .fit()
+            .margins({"z": [0, 1]}, by="f", times=[0, 1.5])
+        ),
         "gee options": gee(
             structures.Exchangeable, fit={"bread": "observed", "ddof_scale": 0}, freq_weights="fw"
         ),

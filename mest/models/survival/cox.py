@@ -96,6 +96,8 @@ class CoxPH(EstimatingEquationModel, hooks=CoxProblem, results=CoxResults):
         )
         self.ties, problem = ties, cast(CoxProblem, problem_of(self))
         self.offset = problem.numeric_column("offset")
+        self.exog = np.asfortranarray(self.exog)  # the sums take one column at a time
+        self.exog.flags.writeable = False
         problem.prepare()
 
     def psi(self, params: Array) -> Array:

@@ -83,9 +83,7 @@ class CoxProblem(ModelProblem):
     def direct_root(self, start: Array | None) -> Array | None:
         # In the order of time, sums over the risk sets read memory from end to end.
         order, offset = np.argsort(self.risk_sets.leaves), self.model.offset
-        exog = (
-            self.exog.T.take(order, axis=1).T if self.exog.flags.f_contiguous else self.exog[order]
-        )
+        exog = self.exog.T.take(order, axis=1).T
         offset = None if offset is None else offset[order]
         weights, repeats = self.sample.row_weights[order], self.repeats[order]
         with np.errstate(all="ignore"):

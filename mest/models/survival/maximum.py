@@ -62,18 +62,18 @@ def maximise(cohort: Cohort, start: Array | None, names: list[str]) -> Array | N
     if not cohort.is_live.any():
         raise IdentificationError("Every row with an event has a weight of zero.")
     params = np.zeros(len(names))
-    point = origin = PartialLikelihood(cohort, params)
+    point = PartialLikelihood(cohort, params)
     value, spans = point.value(), np.ptp(cohort.x, axis=0)
     if start is not None and (given := PartialLikelihood(cohort, start)).value() >= value:
         params, point, value = start, given, given.value()
     # In these units the likelihood of one event is of the order of one, whatever the weights.
     unit = np.abs(cohort.deaths).sum() / np.count_nonzero(cohort.is_live)
-    moves, drifts = np.abs(params) * spans, 0
+    drifts = 0
     for _ in range(_ITERATIONS):
         information, score = point.information(), point.score()
-        if _undetermined(point, information).any():
-            _refuse_flat(origin, names)
-            raise _no_maximum(params, moves, names)
+        if (flat := _undetermined(point, information)).any():
+            _refuse_flat(PartialLikelihood(cohort, 0 * params), names)
+            raise _no_maximum(params, np.abs(params) * spans * flat, names)
         step = np.linalg.solve(information, score)
         moves = np.abs(step) * spans
         if moves.sum() < _SETTLED:

@@ -51,18 +51,27 @@ class RiskSets:
     def _all_start_together(self) -> bool:
         return not self.enters.any()
 
+    @cached_property
+    def _events(self) -> tuple[Array, Array]:
+        """Their rows and their slots."""
+        rows = np.flatnonzero(self.event)
+        return rows, self.leaves[rows]
+
     def of_events(self, rows: Array) -> Array:
         """For each slot, the sum over the rows whose event is there."""
-        sums = np.empty((len(self), rows.shape[1]), order="F")
+        sums, (which, where) = np.empty((len(self), rows.shape[1]), order="F"), self._events
         for j, column in enumerate(rows.T):
-            sums[:, j] = np.bincount(self.leaves, column * self.event, len(self))
+            sums[:, j] = np.bincount(where, column[which], len(self))
         return sums
 
     def at_own_event(self, slots: Array) -> Array:
         """For each row, the value at its event, or zero if it has none."""
-        values = np.empty((len(self.event), slots.shape[1]), order="F")
-        for j, column in enumerate(slots.T):
-            np.multiply(column[self.leaves], self.event, out=values[:, j])
+        values, (which, where) = (
+            np.zeros((len(self.event), slots.shape[1]), order="F"),
+            self._events,
+        )
+        for column, own in zip(slots.T, values.T):
+            own[which] = column[where]
         return values
 
     def of_those_at_risk(self, rows: Array, careful: bool = False) -> Array:

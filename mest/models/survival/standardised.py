@@ -113,9 +113,9 @@ class Standardised(Averages):
                 given = self.observed.set(
                     variables, {n: extras[n] for n in extras if n == "offset"}
                 )
-                x, offset = given.exog - cohort.centre, given.extras["offset"]
+                x, offset = given.exog, given.extras["offset"]
                 eta = x @ params[: x.shape[1]] + (0.0 if offset is None else offset) - fit.level
-                yield Rows(x, np.exp(np.minimum(eta, 600.0)), strata)
+                yield Rows(x - cohort.centre, np.exp(np.minimum(eta, 600.0)), strata)
             else:
                 yield Rows(cohort.x, fit.risk, strata)
 
