@@ -377,7 +377,7 @@ def test_a_subclass_of_iv_that_keeps_its_equations_keeps_its_score_test():
 
     data = simulated()
     tests = [
-        cls.from_formula("y ~ d", data, instruments="iv + x + w").fit().score_test("d = 1")
+        cls.from_formula("y ~ d", data, instruments="iv + t").fit().score_test("d = 0.2")
         for cls in (mest.IV, Same)
     ]
     np.testing.assert_allclose(*tests, rtol=1e-6)
