@@ -40,6 +40,7 @@ nav:
   - Stacking: stacking.md
   - Causal effects: causal.md
   - Estimated weights: weights.md
+  - Time to event: survival.md
   - Choosing a covariance: covariances.md
   - Results: results.md
   - Score tests: score.md

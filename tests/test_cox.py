@@ -175,6 +175,15 @@ def test_model_based_covariance_under_weights(ties):
     assert_cov(results.cov_params(), inverse @ meat @ inverse, 1e-9)
 
 
+def test_strata_may_be_any_labels():
+    codes = pd.factorize(DATA.s + DATA.f)[0]
+    treated = mest.TreatmentWeights.from_formula("a ~ x", DATA).fit()
+    expected = cox(strata=codes, weights=treated).fit().margins(times=2)
+    for strata in (DATA[["s", "f"]], [f"0{code}" for code in codes], DATA.s + DATA.f):
+        assert_same(cox(strata=strata, weights=treated).fit().margins(times=2), expected)
+    assert cox(strata=DATA[["s", "f"]].where(DATA.u < 1)).fit().n_dropped == (DATA.u >= 1).sum()
+
+
 def test_splitting_follow_up_changes_nothing():
     assert_same(cox(split(DATA), entry="start", groups="person").fit(), cox().fit())
 
@@ -268,7 +277,7 @@ def test_leverage_corrections_are_refused(cov_type):
 
 def test_a_stacked_phreg_warns_of_leverage_corrections():
     model = mest.stack({"m": sm.PHReg(DATA.time, DATA[["a", "x"]], DATA.died).fit()}, DATA)
-    with pytest.warns(mest.MestWarning, match="risk sets"):
+    with pytest.warns(mest.MestWarning, match="PHReg.*risk sets"):
         assert (model.fit(cov_type="HC3").bse > model.fit().bse).all()
 
 

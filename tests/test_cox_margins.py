@@ -75,6 +75,8 @@ def test_as_fitted_and_with_the_stratum_or_offset_set():
     assert_follows(fit.margins(times=4), lambda v: pipeline(v, [None]), N)
     both = ["south", "north"]
     assert_follows(fit.margins({"s": both}, times=4), lambda v: pipeline(v, both), N)
+    flags = cox(DATA.assign(s=DATA.s == "north"), strata="s", offset="o").fit()
+    assert_same(flags.margins({"s": [False, True]}, times=4), fit.margins({"s": both}, times=4))
     low, high = fit.margins({"a": 0, "x": 0, "s": "north", "o": [0, 1]}, times=4).params
     assert high == pytest.approx(low**np.e)
 

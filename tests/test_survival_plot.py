@@ -97,6 +97,17 @@ def test_a_simultaneous_band_covers_all_the_steps_of_all_the_curves():
 
 
 @pytest.mark.parametrize("statistic", ["survival", "risk"])
+def test_at_thin_ends_a_simultaneous_band_is_only_monotone(statistic):
+    data = DATA.assign(time=np.arange(1.0, 301), dead=1)
+    ax = drawn(fit("time ~ 1", data, statistic=statistic), band="simultaneous")
+    found = heights(ax, np.arange(300))
+    values, low, high = found if statistic == "survival" else 1 - found[[0, 2, 1]]
+    assert (high[:9] == 1).all() and (high[12:] < 1).all() and np.ptp(low[:10]) == 0
+    assert (low[-8:] == 0).all() and (low[:-12] > 0).all() and np.ptp(high[-9:]) == 0
+    assert ((low <= values) & (values <= high)).all()
+
+
+@pytest.mark.parametrize("statistic", ["survival", "risk"])
 def test_bands_stay_within_zero_and_one(statistic):
     data = DATA[:30].assign(dead=1, a=lambda d: d.a.map({0: "$x_$", 1: "_y"}))
     ax = drawn(fit(data=data, times=3, statistic=statistic), band="simultaneous", alpha=1e-3)

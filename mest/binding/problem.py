@@ -160,7 +160,7 @@ class ModelProblem(Bound):
     ) -> Self:
         unchecked = {"missing": missing} if missing == "none" else {}
         problem = cls(
-            cls.from_tables(kind, built.tables, {**built.keywords, **kwargs, **unchecked})
+            cls.from_tables(kind, built.tables, {**kwargs, **built.keywords, **unchecked})
         )
         if problem.sample.nobs == len(built.rows):
             problem.place(built.rows)

@@ -24,6 +24,9 @@ Band = Literal["pointwise", "simultaneous"] | None
 _KNOTS_IN_ALL, _MOST_KNOTS, _FEWEST_KNOTS, _CELLS = 200, 100, 12, 10**7
 # Enough for a critical value to within the width of a line.
 _DRAWS = 40_000
+# A curve that is fewer errors than this from 0 or 1 rests on a handful of events or survivors. It
+# is too far from normal there for the far tails that a simultaneous band needs.
+_CLEAR = 3
 
 
 class Steps(NamedTuple):
@@ -78,7 +81,8 @@ class SurvivalPlot:
     ) -> FigureBase:
         """The curves, with bands from the results' own kind of covariance.
 
-        The bands are symmetric in log(−log survival), and so stay within 0 and 1.
+        The bands are symmetric in log(−log survival), and so stay within 0 and 1. At the ends of a
+        curve, where events or survivors are few, a simultaneous band says only that it is monotone.
 
         Args:
             alpha: 0.05 for 95%.
@@ -101,22 +105,33 @@ def _half_widths(curves: Curves, alpha: float, band: Band, seed: Raw) -> Array:
     survival = 1 - inference.params if curves.rises else inference.params
     is_random = (inference.bse > 0) & (survival > 0) & (survival < 1)
     if band == "simultaneous":
+        if curves.steps is not None:
+            is_random &= _CLEAR * inference.bse <= np.minimum(survival, 1 - survival)
         covariance = inference.cov[np.ix_(is_random, is_random)]
         alpha = intervals.pointwise_alpha(covariance, alpha, seed, _DRAWS)
     half = intervals.critical_values(alpha, inference.df) * inference.bse
     return np.where(is_random, half / (-survival * np.log(survival)), np.nan)
 
 
-def _between(values: Array, known: Array, half: Array, rises: bool) -> Array:
-    """Half-widths for all of a curve's values, from those at some.
+def _band(values: Array, known: Array, half: Array, rises: bool, band: Band) -> Array:
+    """Its ends for all of a curve's values, from the half-widths at some.
 
-    They go roughly as a power of the cumulative hazard, so both are taken in logarithms.
+    Those go roughly as a power of the cumulative hazard, so they are interpolated in logarithms.
     """
-    places, known = _log_hazard(values, rises), _log_hazard(known, rises)
-    if not (is_inside := np.isfinite(known)).any():
-        return np.full(len(values), np.nan)
-    found = np.exp(np.interp(places, known[is_inside], np.log(half[is_inside])))
-    return np.where(np.isfinite(places), found, np.nan)
+    places, has_error = _log_hazard(values, rises), np.isfinite(half)
+    # Where there is no error, a pointwise band closes.
+    ends, inside = np.array([values, values]), np.zeros(len(values), dtype=bool)
+    if has_error.any():
+        known = _log_hazard(known[has_error], rises)
+        inside = (places >= known[0] - 1e-9) & (places <= known[-1] + 1e-9)
+        widths = np.exp(np.interp(places[inside], known, np.log(half[has_error])))
+        ends[:, inside] = _ends(values[inside], widths, rises)
+    if band == "simultaneous":
+        order = slice(None, None, -1 if rises else 1)  # from the highest value to the lowest
+        low, high = np.where(inside, ends, [[0.0], [1.0]])[:, order]
+        bounds = np.maximum.accumulate(low[::-1])[::-1], np.minimum.accumulate(high)
+        ends = np.where(inside, ends, np.array(bounds)[:, order])
+    return ends
 
 
 def _ends(values: Array, half: Array, rises: bool) -> Array:
@@ -148,11 +163,7 @@ def _plot(curves: Curves, alpha: float, band: Band, ax: Axes | None, seed: Raw) 
                 heights = steps.values[np.searchsorted(steps.times, marked, side="right") - 1]
                 ax.scatter(marked, heights, 16, color=colour, zorder=3)
                 if band:
-                    ends = _ends(
-                        steps.values, _between(steps.values, values, half[own], rises), rises
-                    )
-                    # Where there is no error the band closes, so that the step before is whole.
-                    ends = np.where(np.isnan(ends), steps.values, ends)
+                    ends = _band(steps.values, values, half[own], rises, band)
                     ax.fill_between(steps.times, *ends, step="post", color=colour, alpha=0.2, lw=0)
             handles.append(line)
     if len(labels) > 1:

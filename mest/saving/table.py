@@ -153,7 +153,7 @@ KINDS = {
         "averages",
     ),
     "averages": _made(Averages, "model scales settings method dummy statistic"),
-    "standardised": _made(Standardised, "model scales settings times"),
+    "standardised": _made(Standardised, "model scales settings method dummy statistic times"),
     "spill": _made(Spill, "rows variance is_fixed"),
     # Stacks
     "target": _made(Target, "names psi bounds leads missing"),

@@ -1,6 +1,6 @@
 # Writes cox.json: R's Cox models and adjusted curves on data sets of the survival package.
 # Run from this folder with: Rscript make_cox.R
-suppressMessages({library(survival); library(jsonlite)})
+suppressMessages({library(survival); library(survey); library(jsonlite)})
 out <- list()
 control <- coxph.control(eps = 1e-12, toler.chol = 1e-14, iter.max = 100)
 keep <- function(name, fit) {
@@ -31,6 +31,13 @@ for (ties in c("efron", "breslow")) {
   keep(named("heart"), fit(Surv(start, stop, event) ~ age + surgery + transplant + cluster(id), heart))
   keep(named("recurrent"), fit(Surv(tstart, tstop, status) ~ treat + age + strata(hos.cat) + cluster(id), cgd, weights = cgd$w))
 
+  design <- svydesign(~inst, strata = ~I(inst %% 3), weights = ~w, data = lung)
+  replicated <- as.svrepdesign(design, "JKn", mse = TRUE)
+  for (kind in c("design", "replicated")) {
+    model <- do.call(svycoxph, list(Surv(months, died) ~ age + sex, subset(get(kind), age > 50), method = ties, control = control))
+    out[[named(kind)]] <- list(params = unname(coef(model)), cov = unname(matrix(vcov(model), 2)))
+  }
+
   times <- c(3, 12, 20)
   mean_curve <- function(model, data) rowMeans(summary(survfit(model, data), times = times)$surv)
   model <- fit(Surv(months, died) ~ age + sex, lung)
@@ -39,6 +46,7 @@ for (ties in c("efron", "breslow")) {
   curve <- summary(survfit(model, data.frame(age = 70, sex = 1:2)), times = times)
   out[[named("profile")]] <- list(survival = c(curve$surv), errors = c(curve$std.err))
 }
-out$versions <- list(R = as.character(getRversion()), survival = as.character(packageVersion("survival")))
+out$versions <- list(R = as.character(getRversion()), survival = as.character(packageVersion("survival")),
+                     survey = as.character(packageVersion("survey")))
 lines <- sprintf('"%s": %s', names(out), sapply(out, toJSON, digits = 12, auto_unbox = TRUE))
 writeLines(c("{", paste(lines, collapse = ",\n"), "}"), "cox.json")

@@ -3,9 +3,11 @@
 from typing import cast
 
 import numpy as np
+import pandas as pd
 
 from mest._typing import Array, Raw
 from mest.binding.problem import problem_of
+from mest.data.columns import as_labels, holds_numbers, to_pandas
 from mest.exceptions import DataError, MestError, check_option
 from mest.models.base import EstimatingEquationModel
 from mest.models.survival.cox_problem import CoxProblem
@@ -45,6 +47,20 @@ class CoxResults(EstimatingEquationResults):
         )
 
 
+def _as_categories(strata: Raw) -> Raw:
+    """Labels such as "01" are no mistyped numbers, and a table's rows are their combinations."""
+    if (strata := to_pandas(strata)) is None:
+        return None
+    labels = as_labels(strata, "strata")
+    if np.ndim(strata) == 2 and np.shape(strata)[1] > 1:
+        labels = labels.map(str, na_action="ignore")
+    elif holds_numbers(labels):
+        return strata
+    labels = labels.astype("category")
+    is_labelled = isinstance(strata, pd.Series | pd.DataFrame)
+    return labels.set_axis(strata.index) if is_labelled else labels.array
+
+
 class CoxPH(EstimatingEquationModel, hooks=CoxProblem, results=CoxResults):
     """Cox's model, with the hazard λ₀(t) exp(xᵀβ + offset).
 
@@ -58,7 +74,7 @@ class CoxPH(EstimatingEquationModel, hooks=CoxProblem, results=CoxResults):
         status: 1 for an event and 0 for a censored row.
         entry: When each row starts to be at risk. As in R, it is at risk in (entry, time]. If a
             person has several rows, pass `groups` too.
-        strata: Labels. Each stratum has its own baseline hazard.
+        strata: Labels, or a table of them. Each stratum has its own baseline hazard.
         offset: Added to the linear predictor.
         ties: "efron" or "breslow". Efron's rule counts the tied rows of any weight but zero, with
             their `freq_weights`.
@@ -91,6 +107,7 @@ class CoxPH(EstimatingEquationModel, hooks=CoxProblem, results=CoxResults):
             raise DataError("CoxPH needs exog. For survival without covariates, use KaplanMeier.")
         if kwargs.get("missing") == "none":
             raise DataError("CoxPH cannot place a row with a gap in its risk sets. Use 'drop'.")
+        strata = _as_categories(strata)
         super().__init__(
             endog, exog, status=status, entry=entry, strata=strata, offset=offset, **kwargs
         )

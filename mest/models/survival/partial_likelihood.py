@@ -9,6 +9,7 @@ fixed, a row's score residual (Lin and Wei 1989) is the derivative of the score 
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial
+from typing import cast
 
 import numpy as np
 
@@ -129,7 +130,8 @@ class PartialLikelihood:
         if (j, power) not in self._moments:
             found = self._plain_moment(j, power)
             if isinstance(self._q, Traced):
-                found = combine(found, (self._q, power * self._plain_moment(j + 1, power + 1)))
+                slope = power * self._plain_moment(j + 1, power + 1)
+                found = combine(found, (cast(Array, self._q), slope))
             self._moments[j, power] = found
         return self._moments[j, power]
 

@@ -12,7 +12,6 @@ import numpy as np
 import pandas as pd
 
 from mest._typing import Array
-from mest.data.columns import as_labels
 from mest.data.units import indicator
 from mest.exceptions import DataError, IdentificationError, listing, warn
 from mest.fitting.contract import Problem
@@ -50,8 +49,7 @@ class Standardised(Averages):
     @cached_property
     def observed(self) -> Covariates:
         plain, model = Covariates.of(self.model), self.model.model
-        strata = model.strata if np.ndim(model.strata) == 1 else None
-        return replace(plain, extras={"offset": model.offset, "strata": strata})
+        return replace(plain, extras={"offset": model.offset, "strata": model.strata})
 
     def outcomes(self, count: int) -> tuple[str, pd.DataFrame]:
         return "time", pd.DataFrame({"time": self.times})
@@ -99,12 +97,12 @@ class Standardised(Averages):
                 yield sets.slot_strata[sets.leaves]
                 continue
             labels = self.cox.strata[1]
-            if (code := labels.get_indexer(as_labels([extras["strata"]], "strata"))[0]) < 0:
+            if extras["strata"] not in (known := labels.tolist()):
                 raise DataError(
                     f"at sets the stratum to {listing([extras['strata']])}, which has no rows and "
                     f"so no baseline hazard. The strata are {listing(labels)}."
                 )
-            yield np.full(len(sets.leaves), code)
+            yield np.full(len(sets.leaves), known.index(extras["strata"]))
 
     def rows_under(self, fit: PartialLikelihood, params: Array) -> Iterator[Rows]:
         cohort = fit.cohort

@@ -15,6 +15,7 @@ from mest.models.survival.risk_sets import RiskSets
 
 
 class _OnGivenRiskSets(CoxProblem):
+    name = "PHReg"  # type: ignore[assignment]
     risk_sets = Setting(cast(RiskSets, None))  # type: ignore[assignment]
     strata = None  # type: ignore[assignment]
 
