@@ -93,7 +93,11 @@ def test_a_simultaneous_band_covers_all_the_steps_of_all_the_curves():
     ax = drawn(fit(data=data), band="simultaneous")
     found = np.hstack([heights(ax, range(1, 6), curve) for curve in (0, 1)])
     assert critical > 2.5 and "simultaneous" in ax.get_ylabel()
-    assert_allclose(found, log_log(every, critical), atol=1e-3)
+    s = every.params.to_numpy()
+    events = (s * np.log(s) / every.bse.to_numpy()) ** 2
+    fewest = stats.gamma.ppf(stats.norm.cdf(-critical), events)
+    most = (events + 1) * np.exp(critical / np.sqrt(events))
+    assert_allclose(found, [s, s ** (most / events), s ** (fewest / events)], atol=1e-3)
 
 
 @pytest.mark.parametrize("statistic", ["survival", "risk"])

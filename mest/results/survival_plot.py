@@ -49,7 +49,7 @@ class Curves(NamedTuple):
 
     inference: Inference
     steps: Sequence[Steps] | None = None
-    marked: Sequence[float] = ()
+    marked: Sequence[float] | Array = ()
     what: str = "Survival"
     rises: bool = False
 
@@ -81,8 +81,9 @@ class SurvivalPlot:
     ) -> FigureBase:
         """The curves, with bands from the results' own kind of covariance.
 
-        The bands are symmetric in log(−log survival), and so stay within 0 and 1. At the ends of a
-        curve, where events or survivors are few, a simultaneous band says only that it is monotone.
+        The bands are made for the cumulative hazard, and so stay within 0 and 1. Pointwise ones
+        are R's "log-log". At the ends of a curve, where events or survivors are few, a
+        simultaneous band says only that the curve is monotone.
 
         Args:
             alpha: 0.05 for 95%.
@@ -99,8 +100,8 @@ def _log_hazard(values: Array, rises: bool) -> Array:
     return np.log(-np.log1p(-values) if rises else -np.log(values))
 
 
-def _half_widths(curves: Curves, alpha: float, band: Band, seed: Raw) -> Array:
-    """On the scale of `_log_hazard`, and NaN where there is no error."""
+def _spreads(curves: Curves, alpha: float, band: Band, seed: Raw) -> Array:
+    """The errors of `_log_hazard`, and those times the critical value; NaN where there are none."""
     inference = curves.inference
     survival = 1 - inference.params if curves.rises else inference.params
     is_random = (inference.bse > 0) & (survival > 0) & (survival < 1)
@@ -109,34 +110,42 @@ def _half_widths(curves: Curves, alpha: float, band: Band, seed: Raw) -> Array:
             is_random &= _CLEAR * inference.bse <= np.minimum(survival, 1 - survival)
         covariance = inference.cov[np.ix_(is_random, is_random)]
         alpha = intervals.pointwise_alpha(covariance, alpha, seed, _DRAWS)
-    half = intervals.critical_values(alpha, inference.df) * inference.bse
-    return np.where(is_random, half / (-survival * np.log(survival)), np.nan)
+    errors = np.where(is_random, inference.bse / (-survival * np.log(survival)), np.nan)
+    return np.array([errors, errors * intervals.critical_values(alpha, inference.df)])
 
 
-def _band(values: Array, known: Array, half: Array, rises: bool, band: Band) -> Array:
-    """Its ends for all of a curve's values, from the half-widths at some.
+def _ends(values: Array, spreads: Array, rises: bool, band: Band) -> Array:
+    """The lower and the upper."""
+    error, half = spreads
+    factors = np.exp([-half, half])
+    if band == "simultaneous":
+        # Far in its tails, a cumulative hazard is like a Poisson count of 1 / error² events. The
+        # lower limit is Byar's, and the upper one allows for an event more.
+        lower = np.maximum(1 - half / 3 - error**2 / 9, 0.0) ** 3
+        factors = np.array([lower, factors[1] * (1 + error**2)])
+    hazards = np.exp(_log_hazard(values, rises)) * factors
+    return -np.expm1(-hazards) if rises else np.exp(-hazards[::-1])
+
+
+def _band(values: Array, known: Array, spreads: Array, rises: bool, band: Band) -> Array:
+    """The ends for all of a curve's values, from the spreads at some.
 
     Those go roughly as a power of the cumulative hazard, so they are interpolated in logarithms.
     """
-    places, has_error = _log_hazard(values, rises), np.isfinite(half)
+    places, has_error = _log_hazard(values, rises), np.isfinite(spreads[1])
     # Where there is no error, a pointwise band closes.
     ends, inside = np.array([values, values]), np.zeros(len(values), dtype=bool)
     if has_error.any():
         known = _log_hazard(known[has_error], rises)
         inside = (places >= known[0] - 1e-9) & (places <= known[-1] + 1e-9)
-        widths = np.exp(np.interp(places[inside], known, np.log(half[has_error])))
-        ends[:, inside] = _ends(values[inside], widths, rises)
+        logs = [np.interp(places[inside], known, own) for own in np.log(spreads[:, has_error])]
+        ends[:, inside] = _ends(values[inside], np.exp(logs), rises, band)
     if band == "simultaneous":
         order = slice(None, None, -1 if rises else 1)  # from the highest value to the lowest
         low, high = np.where(inside, ends, [[0.0], [1.0]])[:, order]
         bounds = np.maximum.accumulate(low[::-1])[::-1], np.minimum.accumulate(high)
         ends = np.where(inside, ends, np.array(bounds)[:, order])
     return ends
-
-
-def _ends(values: Array, half: Array, rises: bool) -> Array:
-    hazards = np.exp(_log_hazard(values, rises) + np.array([-half, half]))
-    return -np.expm1(-hazards) if rises else np.exp(-hazards[::-1])
 
 
 def _plot(curves: Curves, alpha: float, band: Band, ax: Axes | None, seed: Raw) -> FigureBase:
@@ -147,7 +156,7 @@ def _plot(curves: Curves, alpha: float, band: Band, ax: Axes | None, seed: Raw) 
     series, labels = pd.factorize(np.array(assignments(table.drop(columns=time)), dtype=object))
     ax, handles = axes(ax), []
     with np.errstate(all="ignore"):
-        half = _half_widths(curves, alpha, band, seed)
+        spreads = _spreads(curves, alpha, band, seed)
         for i in range(len(labels)):
             own = np.flatnonzero(series == i)
             own = own[np.argsort(times[own])]
@@ -155,7 +164,8 @@ def _plot(curves: Curves, alpha: float, band: Band, ax: Axes | None, seed: Raw) 
             if curves.steps is None:
                 (line,) = ax.plot(times[own], values, "o:", markersize=4)
                 if band:
-                    ax.vlines(times[own], *_ends(values, half[own], rises), color=line.get_color())
+                    low, high = _ends(values, spreads[:, own], rises, band)
+                    ax.vlines(times[own], low, high, color=line.get_color())
             else:
                 steps = curves.steps[i]
                 (line,) = ax.step(*steps, where="post")
@@ -163,13 +173,15 @@ def _plot(curves: Curves, alpha: float, band: Band, ax: Axes | None, seed: Raw) 
                 heights = steps.values[np.searchsorted(steps.times, marked, side="right") - 1]
                 ax.scatter(marked, heights, 16, color=colour, zorder=3)
                 if band:
-                    ends = _band(steps.values, values, half[own], rises, band)
-                    ax.fill_between(steps.times, *ends, step="post", color=colour, alpha=0.2, lw=0)
+                    low, high = _band(steps.values, values, spreads[:, own], rises, band)
+                    ax.fill_between(
+                        steps.times, low, high, step="post", color=colour, alpha=0.2, lw=0
+                    )
             handles.append(line)
     if len(labels) > 1:
         place = "upper left" if rises else "best"
         ax.legend(handles, [literal(label) for label in labels], frameon=False, loc=place)
-    _label(ax, curves, f", with {100 * (1 - alpha):g}% {band} bands" if band else "")
+    _label(ax, curves, f"\nwith {100 * (1 - alpha):g}% {band} bands" if band else "")
     return ax.figure
 
 
