@@ -94,7 +94,8 @@ def read_causes(problem: ModelProblem, cause: Raw) -> tuple[Array, Array]:
 def _status(problem: ModelProblem) -> pd.Series:
     if (status := problem.model.status) is None:
         raise DataError(f"{problem.name} needs status, which is 0 for a censored row.")
-    return pd.Series(problem.numeric_column("status") if status.dtype.kind == "f" else status)
+    values = problem.numeric_column("status") if status.dtype.kind == "f" else status
+    return pd.Series(values.copy())  # older pandas cannot compare read-only objects
 
 
 def _counted(problem: ModelProblem, rows: Array) -> bool:
