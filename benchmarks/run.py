@@ -11,7 +11,16 @@ from measuring import in_turns, machine, peak_megabytes, seconds
 import mest
 
 LOOPS = 50
-PEER_COLUMNS = "Work|Peer|mest|Peer's time|Ratio|Target|mest's memory|Peer's memory".split("|")
+PEER_COLUMNS = [
+    "Work",
+    "Peer",
+    "mest",
+    "Peer's time",
+    "Ratio",
+    "Target",
+    "mest's memory",
+    "Peer's memory",
+]
 GROWTH_COLUMNS = "Work", "Rows", "Time", "Memory", "Time, 10 × rows", "Memory, 10 × rows"
 
 

@@ -34,7 +34,8 @@ for (ties in c("efron", "breslow")) {
   design <- svydesign(~inst, strata = ~I(inst %% 3), weights = ~w, data = lung)
   replicated <- as.svrepdesign(design, "JKn", mse = TRUE)
   for (kind in c("design", "replicated")) {
-    model <- do.call(svycoxph, list(Surv(months, died) ~ age + sex, subset(get(kind), age > 50), method = ties, control = control))
+    domain <- subset(get(kind), age > 50)
+    model <- eval(bquote(svycoxph(Surv(months, died) ~ age + sex, design = domain, method = .(ties), control = .(control))))
     out[[named(kind)]] <- list(params = unname(coef(model)), cov = unname(matrix(vcov(model), 2)))
   }
 
