@@ -593,3 +593,9 @@ def test_margins_are_saved(call, remove_data):
         assert len(file.getvalue()) < 40_000
     else:
         assert_allclose(loaded.model.fit().bse[-len(margins.bse) :], margins.bse, 1e-5)
+
+
+def test_a_margin_that_sets_every_column_has_the_predictions_error():
+    fit = mest.RLM.from_formula("y ~ x + z", simulated(200), scale_est="mad").fit()
+    expected = fit.get_prediction(pd.DataFrame({"x": [1], "z": [0]})).se_mean
+    assert_allclose(fit.margins(at={"x": [1], "z": [0]}).bse, expected, rtol=0.1)

@@ -168,7 +168,9 @@ def test_every_member_of_statsmodels_results_is_there_or_says_what_to_use():
     members = {name for fit in fits for name in dir(type(fit.fit()._results)) if name[0] != "_"}
     for kind, results in every_kind().items():
         for name in members - set(dir(results)):
-            with pytest.raises(mest.MestError, match=rf"has no {name}\. \w"):
+            with pytest.raises(
+                mest.MestError, match=rf"has no {name.removesuffix('_adj')}(_adj)?\. \w"
+            ):
                 getattr(results, name)
             assert not hasattr(results, name), kind
     with pytest.raises(mest.MestError, match="psi"):

@@ -132,10 +132,10 @@ def _nearby(components: Sandwich, root: Root, spread: Array, exact: Array) -> tu
     """Parameters a little off the root, and the size of each equation there."""
     slopes, k = np.abs(components.bread), len(spread)
     sensitivity = (slopes / np.where(exact, np.inf, spread)[:, None]).max(axis=0)
-    steps = np.maximum(
-        0.1 / np.sqrt(k) / np.where(sensitivity > 0, sensitivity, np.inf),
-        1e-8 * np.abs(root.params),
-    )
+    steps = 0.1 / np.sqrt(k) / np.where(sensitivity > 0, sensitivity, np.inf)
+    # A slope that is only rounding error would send a parameter far beyond its own scale.
+    scales = np.abs(root.params) + np.abs(components.inverse) @ spread
+    steps = np.maximum(np.minimum(steps, scales), 1e-8 * np.abs(root.params))
     steps = np.where(steps > 0, steps, 1e-8) * (0.5 + np.arange(1, k + 1) * _GOLDEN % 1)
     return root.params + steps, spread + slopes @ steps
 

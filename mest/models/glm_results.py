@@ -193,6 +193,12 @@ class GLMResults(FamilyResults):
         unexplained, spare = 1 - self.rsquared, self.nobs - len(self._inference.params)
         return 1 - unexplained * (spare + self.df_model) / spare if spare > 0 else np.nan
 
+    def __dir__(self) -> list[str]:
+        problem = self._inference.problem
+        has_r2 = isinstance(problem, FamilyProblem) and _is_least_squares(problem)
+        lacking = () if has_r2 else ("rsquared", "rsquared_adj")
+        return [name for name in super().__dir__() if name not in lacking]
+
     def remove_data(self) -> None:
         if self.model.nobs:
             self.scale  # noqa: B018  (it needs the rows)

@@ -139,6 +139,7 @@ class KernelProblem(ModelProblem):
         residuals, rounding = value_of(self.residuals(params)), self.rounding(params)
         q, counts = self.levels, (self.sample.row_weights > 0) * self.sample.row_counts
         on_fit = np.abs(residuals) <= rounding
+        residuals = np.where(on_fit, 0.0, residuals)  # so that rounding decides nothing below
         n_on_fit, interpolated = counts @ on_fit, len(params) / len(q)
         tied = (n_on_fit >= interpolated + 4) & (n_on_fit > 0.5 * self.windows * counts.sum())
         # The fit passes through some rows by construction, which says nothing about the density.
