@@ -108,7 +108,7 @@ def test_summary_states_the_facts():
         r"Units: +5\b",
         "Covariance: +HC0",
         "Derivative: +analytic",
-        "fay-graubard",
+        "satterthwaite",
     ):
         assert re.search(fact, text)
 
