@@ -131,7 +131,72 @@ def test_zero_times_a_missing_weight_is_zero():
 def test_no_table_need_hold_all_the_rows():
     first, second = DATA.iloc[:300], DATA.iloc[40:]
     weights = weight_models(first)[0] * weight_models(second)[1]
-    assert_same(glm(DATA.iloc[40:300], weights, groups="g"), glm(DATA, weights, groups="g"))
+    chosen = glm(DATA, weights, subset=DATA.index[40:300], groups="g")
+    assert_same(glm(DATA.iloc[40:300], weights, groups="g"), chosen)
+
+
+@pytest.mark.parametrize("kind", ["GLM", "function", "GLM of arrays"])
+def test_rows_that_a_factor_never_had_are_refused(kind):
+    part, build = DATA.x > -1, CASES[kind].build
+    treated = weight_models(DATA[part])[0]
+    for fit in (treated, weight_models(DATA, subset=part)[0]):
+        with pytest.raises(mest.DataError, match=r"never had them.*subset=.*at_risk="):
+            build(DATA, weights=fit, missing="drop")
+    with pytest.raises(mest.DataError, match="a known factor lacks them"):
+        build(DATA, weights=TREATED * DATA.sw[part], missing="drop")
+
+
+def test_such_rows_may_be_incomplete_or_have_weight_zero():
+    treated = weight_models(GAPPY[GAPPY.seen == 1])[0]
+    assert_same(glm(GAPPY, treated), glm(GAPPY[GAPPY.seen == 1], treated))
+    assert_same(glm(DATA, treated * SEEN), glm(GAPPY, treated * SEEN))
+    assert (TREATED * DATA.sw[DATA.x > 0]).weights.isna().equals(DATA.x <= 0)
+
+
+def test_a_reset_index_shows_in_the_columns_that_no_weight_model_reads():
+    data = DATA.assign(high=1 * (DATA.y > DATA.y.median())).sort_values("a", ignore_index=True)
+    treated = weight_models(data)[0]
+    moved = data.sort_values(["a", "y"], ignore_index=True)
+    fewer = data[(data.a == 0) | (data.x > 0)].reset_index(drop=True)
+    for other in (moved, fewer):
+        with pytest.raises(mest.DataError, match="'y' in other rows"):
+            glm(other[["y", "a"]], treated)
+    with pytest.raises(mest.DataError, match="'y' in other rows"):
+        CASES["GLM of arrays"].build(moved, weights=treated)
+    with pytest.raises(mest.DataError, match="all differ"):
+        glm((moved[["y", "dose", "z"]] / 2).assign(a=moved.a), treated)
+    with pytest.warns(mest.MestWarning, match="'high' in other rows"):
+        mest.GLM.from_formula("high ~ a", moved[["high", "a"]], weights=treated)
+
+
+def test_such_columns_may_be_edited():
+    data = GAPPY.assign(high=1 * (DATA.y > DATA.y.median())).reset_index(drop=True)
+    treated, few = weight_models(data)[0], data[["y", "a", "dose", "z", "high"]]
+    for edited in (
+        few.fillna(0),
+        few.assign(y=few.y.clip(-1, 1), high=1 - few.high),
+        few.assign(y=few.y - few.dose),
+        few.assign(y=few.y.round(), dose=-few.dose, z=np.exp(few.z)),
+        data.assign(y=data.y.to_numpy()[::-1]),  # the covariates prove the rows
+    ):
+        assert_allclose(glm(edited, treated).params, glm(edited, treated.weights).params)
+
+
+def test_a_weight_counts_once():
+    for first, second in ((TREATED, TREATED), (WEIGHTS, SEEN), (SEEN, weight_models(GAPPY)[1])):
+        with pytest.raises(mest.DataError, match="in the product twice"):
+            first * second
+    data = GAPPY.assign(stored=2 * TREATED.weights)
+    for weights in (TREATED * TREATED.weights, WEIGHTS * WEIGHTS.weights, WEIGHTS * "stored"):
+        with pytest.raises(mest.DataError, match="would count twice"):
+            glm(data, weights)
+    assert_same(glm(weights=WEIGHTS * "seen"), glm())
+
+
+def test_a_stack_notices_a_product_that_was_taken_as_known():
+    models = {"t": TREATED, "s": SEEN, "line": glm(weights=WEIGHTS.weights)}
+    with pytest.warns(mest.MestWarning, match="weights as known.*models 't' and 's'"):
+        mest.stack(models, GAPPY).fit()
 
 
 def test_units_come_from_either_side():

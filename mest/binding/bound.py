@@ -15,7 +15,7 @@ from mest._typing import Array, Raw
 from mest.binding.estimated import Matched, are_estimated, match
 from mest.binding.parts import Cached, PerRow, Setting
 from mest.data.columns import as_floats
-from mest.data.inputs import Inputs, default_column_names, prepare_inputs, rows_of
+from mest.data.inputs import Inputs, Unread, default_column_names, prepare_inputs, rows_of
 from mest.data.rows import Rows, take_rows
 from mest.data.sample import Sample
 from mest.data.source import Source
@@ -66,6 +66,11 @@ class Bound(Problem, abc.ABC):
 
     # Construction
 
+    @classmethod
+    def unread(cls) -> Unread | None:
+        """How to find the rows that may have gaps, if the model has any."""
+        return None
+
     def adopt(self, inputs: Inputs) -> None:
         for name in ("endog", "exog", *self.extra_arrays):
             setattr(self.model, name, inputs.arrays.get(name))
@@ -78,7 +83,7 @@ class Bound(Problem, abc.ABC):
             aligned = {**given, "groups": groups}
             aligned, matched = match(rows_of({**aligned, "weights": None}), aligned, missing)
             given = {**given, "weights": aligned["weights"]}
-        self.adopt(prepare_inputs(given, groups, missing))
+        self.adopt(prepare_inputs(given, groups, missing, self.unread()))
         self.follow(matched, self.sample.rows.positions)
 
     def follow(self, matched: Matched | None, kept: Array | None) -> None:

@@ -15,11 +15,12 @@ from mest._typing import Array, Raw
 from mest.data.columns import FreshTable, any_in_row, as_floats, as_labels
 from mest.data.design import Coding, Design, settle
 from mest.data.factors import Evaluated, Factor
-from mest.data.inputs import check_weights, without_weight
+from mest.data.inputs import Unread, check_weights, without_weight
 from mest.data.labels import warn_about_near_duplicates
 from mest.data.levels import check_unasked_levels, in_contrast_order
 from mest.data.rows import Rows, take_rows
 from mest.data.syntax import check_syntax
+from mest.data.unread import admit_levels, set_aside_levels, unread_rows
 from mest.exceptions import DataError, caller_frame, check_option, listing, warn
 
 Terms = list[list[str]]
@@ -62,13 +63,15 @@ def parse(formula: str) -> tuple[Terms, Terms]:
 class Formulas:
     """Outcomes and designs, by the name of the array that each becomes, with their factors.
 
-    `vet` may refuse the factors' levels, before any dummies are made of them.
+    `vet` may refuse the factors' levels, before any dummies are made of them. The rows that
+    `unread` finds may have gaps, and a level that only they have gets no column.
     """
 
     outcomes: dict[str, Terms]
     designs: dict[str, Terms]
     factors: dict[str, Factor]
     vet: Callable[[dict[str, Coding]], None] | None = None
+    unread: Unread | None = None
 
     @classmethod
     def bind(
@@ -159,9 +162,10 @@ class Layout:
             elif numbers is not None:
                 columns[name] = numbers[:, 0]
             elif all(isinstance(level, bool) for level in levels):
-                columns[name] = values[name].recode([False, True], name).astype(float)
+                columns[name] = np.array([0, 1, np.nan])[values[name].recode([False, True], name)]
             elif not any(isinstance(level, str) for level in levels):
-                columns[name] = as_floats(levels, repr(name))[values[name].recode(levels, name)]
+                numbers = np.append(as_floats(levels, repr(name)), np.nan)
+                columns[name] = numbers[values[name].recode(levels, name)]
             else:
                 raise DataError(
                     f"The outcome {name!r} holds labels ({listing(levels)}). Say which one to "
@@ -208,7 +212,11 @@ def used_frame(rows: Rows) -> pd.DataFrame:
 
 
 def complete_rows(
-    rows: Rows, values: dict[str, Evaluated], keywords: dict[str, Raw], missing: str
+    rows: Rows,
+    values: dict[str, Evaluated],
+    keywords: dict[str, Raw],
+    missing: str,
+    unread: Array | None = None,
 ) -> tuple[Rows, dict[str, Evaluated], dict[str, Raw]]:
     """Drop the rows with a gap in any factor or keyword, and those that count zero times."""
     check_option("missing", missing, ("raise", "drop", "none"))
@@ -217,6 +225,8 @@ def complete_rows(
         # A row without its unit is an error, not a gap, unless it is incomplete anyway.
         if name != "groups":
             gaps[name] = any_in_row(pd.isna(array))
+    if unread is not None:
+        gaps = {name: gap & ~unread for name, gap in gaps.items()}
     complete = np.ones(len(rows), dtype=bool)
     idle = without_weight(keywords.get("weights"), len(rows))
     for name, gap in gaps.items() if missing != "none" else ():
@@ -264,10 +274,16 @@ def build(formulas: Formulas, rows: Rows, keywords: dict[str, Raw], missing: str
         needed = frame[factor.variables] if factor.transforms else frame
         factor.learn(partial(learning_chunks, needed, keywords.get("freq_weights")))
     evaluated = formulas.evaluate(frame)
-    kept, values, keywords = complete_rows(rows, evaluated, keywords, missing)
+    unread = unread_rows(formulas.unread, formulas.outcomes, evaluated, keywords)
+    kept, values, keywords = complete_rows(rows, evaluated, keywords, missing, unread)
     if not len(kept):
         empty = [name for name, value in evaluated.items() if value.missing().all()]
         cause = f"{listing(empty)} is missing throughout" if empty else "every row is incomplete"
         raise DataError(f"No rows are left: {cause}.")
-    layout = formulas.settle({name: coding_of(v) for name, v in values.items()}, len(kept))
+    codings = {name: coding_of(v) for name, v in values.items()}
+    unread = unread_rows(formulas.unread, formulas.outcomes, values, keywords)
+    spare = {} if unread is None else set_aside_levels(formulas.designs, codings, values, unread)
+    layout = formulas.settle(codings, len(kept))
+    for design in layout.designs.values() if spare else ():
+        admit_levels(design, spare)
     return FormulaData(layout.tables(values, kept.index), keywords, layout.designs, kept)

@@ -1,5 +1,6 @@
 """Check and convert the arguments of a model's constructor."""
 
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -30,6 +31,9 @@ from mest.exceptions import DataError, check_option, listing
 
 _NUMERIC = ("endog", "exog", "weights", "freq_weights")
 
+# From a model's arrays and its complete rows, the rows that it keeps whatever gaps they have.
+Unread = Callable[[Mapping[str, Raw], Array], Array]
+
 
 @dataclass
 class Inputs:
@@ -53,7 +57,9 @@ def without_weight(weights: Raw, n: int) -> Array:
     return values == 0 if values is not None and len(values) == n else np.zeros(n, dtype=bool)
 
 
-def prepare_inputs(given: dict[str, Raw], groups: Raw, missing: str) -> Inputs:
+def prepare_inputs(
+    given: dict[str, Raw], groups: Raw, missing: str, unread: Unread | None = None
+) -> Inputs:
     check_option("missing", missing, ("raise", "drop", "none"))
     given = {name: to_pandas(values) for name, values in given.items() if values is not None}
     groups = to_pandas(groups)
@@ -61,7 +67,8 @@ def prepare_inputs(given: dict[str, Raw], groups: Raw, missing: str) -> Inputs:
     index = rows.source
     names = {name: _column_names(values) for name, values in given.items()}
     arrays = {name: _convert(values, name) for name, values in given.items()}
-    for name, values in arrays.items():
+    checked = arrays if unread is None else _excused(arrays, {**given, "groups": groups}, unread)
+    for name, values in checked.items():
         # "none" lets psi deal with gaps in the data, but nothing can stand in for a weight.
         if missing == "none" and not name.endswith("weights"):
             continue
@@ -91,6 +98,19 @@ def prepare_inputs(given: dict[str, Raw], groups: Raw, missing: str) -> Inputs:
     groups = None if labels is None else labels.to_numpy(copy=True)
     sample = Sample(rows, units, groups, arrays.get("weights"), arrays.get("freq_weights"))
     return Inputs(arrays, names, sample)
+
+
+def _excused(arrays: dict[str, Array], given: dict[str, Raw], unread: Unread) -> dict[str, Array]:
+    """With zeros in the rows that the model does not read."""
+    gaps = np.any([any_in_row(pd.isna(values)) for values in arrays.values()], axis=0)
+    if not (rows := unread(given, ~gaps)).any():
+        return arrays
+    return {
+        name: np.where(rows, 0.0, values.T).T
+        if values.dtype.kind == "f" and not name.endswith("weights")
+        else values
+        for name, values in arrays.items()
+    }
 
 
 def _column_names(values: Raw) -> list[str] | None:

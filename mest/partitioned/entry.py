@@ -33,6 +33,7 @@ def from_sides(
     aligned = {name: kwargs.pop(name) for name in names if kwargs.get(name) is not None}
     frame = data if is_dask(data) else as_frame(data)
     bound = replace(Formulas.bind(*sides, frame.columns, caller_namespace(eval_env)), vet=vet)
+    bound.unread = cls.__mest_problem__.unread()
     refuse_on_dask(aligned.get("weights"), data)
     if is_dask(data):
         problem = from_formula(cls, bound, data, subset, aligned, missing, kwargs)

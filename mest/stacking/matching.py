@@ -15,9 +15,10 @@ from mest.data.sample import Sample
 from mest.exceptions import DataError, listing, warn
 from mest.stacking import alignment
 from mest.stacking.fitted import array_columns
+from mest.stacking.moved_rows import Pair, refuse_moved_rows
 from mest.stacking.recipes import mentions
 from mest.stacking.union import Part, joint_sample, labelled_like, places_in, positions_of
-from mest.stacking.weight_fits import WeightFit, with_sources
+from mest.stacking.weight_fits import WeightFit, product_among, with_sources
 from mest.stacking.weighted import Joining
 
 Columns = list[tuple[Hashable, pd.Series]]
@@ -44,16 +45,34 @@ class MatchedWeights:
         columns = _model_columns(rows, given)
         for fit, source in zip(self._fits, self._sources):
             _verify(fit, places_in(source, self._rows), self._rows, columns)
+        # The rows that each factor never had, as opposed to those that it dropped.
+        self._foreign: list[tuple[Array, str]] = []
         self._parts = [(f"model {fit.name!r}", self._estimated(fit)) for fit in fits]
         self._parts += [("a known factor", self._known(factor, sources[0])) for factor in known]
         parts = np.array([values for _, values in self._parts])
+        _refuse_known_copies(fits, parts)
+        # They get a stand-in until `on`, since the model may drop them for gaps of its own.
+        parts[np.array([rows for rows, _ in self._foreign])] = 1.0
         self.values = np.where((parts == 0).any(axis=0), 0.0, parts.prod(axis=0))
         if "freq_weights" in given:  # a model of a formula has no rows that count zero times
             counts = as_floats(rows.select(given["freq_weights"], "freq_weights"), "freq_weights")
             self.values[(counts.ravel() == 0) & np.isnan(self.values)] = 0.0
 
+    def plain_values(self) -> Array:
+        """With NaN in the rows that a factor never had."""
+        is_foreign = np.any([rows for rows, _ in self._foreign], axis=0)
+        return np.where(is_foreign & (self.values != 0), np.nan, self.values)
+
     def _estimated(self, fit: WeightFit) -> Array:
-        places = places_in(labelled_like(fit.problem.sample.rows, self._rows), self._rows)
+        own = fit.problem.sample.rows
+        asked = replace(own, positions=own.subset)
+        why = (
+            f"the weight model {fit.name!r} never had them. Leave them out with subset=. To carry "
+            "a baseline weight to all the rows of a unit, fit the weight model to all those rows, "
+            "with groups=, time= and at_risk= True at baseline only."
+        )
+        self._foreign.append((places_in(labelled_like(asked, self._rows), self._rows) < 0, why))
+        places = places_in(labelled_like(own, self._rows), self._rows)
         return np.where(places >= 0, fit.values[places], np.nan)
 
     def _known(self, factor: Raw, first: Rows) -> Array:
@@ -62,6 +81,7 @@ class MatchedWeights:
         if isinstance(factor, str):
             factor = rows.select(factor, what) if rows.frame is not None else _column(first, factor)
         elif not np.ndim(factor):
+            self._foreign.append((np.zeros(len(rows), dtype=bool), ""))
             return np.full(len(rows), float(factor))
         elif not isinstance(factor, pd.Series):
             is_theirs = len(factor) == len(first.source) and first.is_labelled
@@ -77,6 +97,8 @@ class MatchedWeights:
                 f"{what} lacks rows {listing(self._rows.index[places < 0])}, and its labels run "
                 "from 0 as if reset. Take it from the table that the models were built on."
             )
+        why = "a known factor lacks them. Leave them out with subset=, or give it values there."
+        self._foreign.append((places < 0, why))
         values = np.where(places >= 0, as_floats(factor, what)[places], np.nan)
         if (values < 0).any():
             raise DataError(f"{what} is negative in rows {listing(rows.index[values < 0])}.")
@@ -94,6 +116,9 @@ class MatchedWeights:
     def on(self, sample: Sample, kept: Array | None) -> Sample:
         kept = np.arange(len(self._rows)) if kept is None else kept
         values, held = self.values[kept], sample.weights
+        for foreign, why in self._foreign:
+            if len(lost := kept[foreign[kept] & (values > 0)]):
+                raise DataError(f"Rows {listing(self._asked.index[lost])} have no weight: {why}")
         is_held = held is not None and len(held) == len(values)
         if not (is_held and (not values.any() or alignment.proportional(values, held))):  # type: ignore[arg-type]
             raise DataError(
@@ -123,6 +148,16 @@ class MatchedWeights:
             None if groups is None else as_labels(self._asked.select(groups, "groups"), "groups")
         )
         return Part("", self._rows, labels, None)
+
+
+def _refuse_known_copies(fits: Sequence[WeightFit], parts: Array) -> None:
+    """`parts` has the values of the fits, and then those of the known factors."""
+    for known in parts[len(fits) :]:
+        if found := product_among(known, list(parts[: len(fits)])):
+            raise DataError(
+                f"A known factor holds the weights of {listing([fits[j].name for j in found])}, "
+                "which the product has already, so they would count twice. Leave that factor out."
+            )
 
 
 def _column(rows: Rows, name: str) -> pd.Series:
@@ -177,25 +212,55 @@ def _verify(fit: WeightFit, places: Array, rows: Rows, own: Columns) -> None:
     columns, read = _fit_columns(fit)
     named = {name: column for name, column in own if isinstance(name, str)}
 
+    def look_further() -> None:
+        """Columns with few values also agree between tables that are sorted by them."""
+        frame = fit.problem.sample.rows.frame
+        whole = dict(columns if frame is None else _frame_columns(frame))
+        pairs = [
+            Pair(
+                name,
+                column.iloc[places[shared]],
+                named[name].iloc[shared],
+                whole[name],
+                named[name],
+            )
+            for name, column in columns
+            if isinstance(name, str) and name in named
+        ]
+        unnamed: Columns = [(name, column) for name, column in own if name is None]
+        if unnamed:
+            alike = _with_equal_sums(_varying(columns, places[shared]), _varying(unnamed, shared))
+            pairs += [Pair(name, *[pd.Series(a), pd.Series(b)] * 2) for name, a, b in alike]
+        labels = fit.problem.sample.rows.source, rows.source
+        may_be_reset = bool(unnamed) or any(i.equals(pd.RangeIndex(len(i))) for i in labels)
+        if may_be_reset:
+            refuse_moved_rows(pairs, who, _ADVICE)
+
     def agree(names: Collection[Hashable]) -> bool:
         """Whether any of these columns that varies is in both. Raises if one differs."""
         is_telling = False
         for name, column in columns:
             if name in names and name in named:
                 theirs, mine = column.iloc[places[shared]], named[str(name)].iloc[shared]
-                if (bad := alignment.columns_differ(theirs, mine)).any():
+                # A gap in a row that it kept gave it no value, so that may have been filled since.
+                if (
+                    bad := alignment.columns_differ(theirs, mine) & theirs.notna().to_numpy()
+                ).any():
                     raise DataError(
                         f"{who} does not match the data: {name!r} differs in rows "
                         f"{listing(rows.index[shared[bad]])}. {_ADVICE}"
+                        + _about_indicator(fit, name)
                     )
                 is_telling = is_telling or theirs.nunique() > 1
         return is_telling
 
-    if agree(read) or not own:
+    if not own:
         return
+    if agree(read):
+        return look_further()
     alike = _with_equal_sums(_varying(columns, places[shared]), _varying(own, shared))
     if any(not alignment.differs(theirs, mine).any() for _, theirs, mine in alike) or agree(named):
-        return
+        return look_further()
     for name, theirs, mine in alike:
         if not alignment.differs(np.sort(theirs), np.sort(mine)).any():
             what = "a column" if name is None else repr(name)
@@ -210,6 +275,13 @@ def _verify(fit: WeightFit, places: Array, rows: Rows, own: Columns) -> None:
             f"{who} cannot be matched to the model's rows: the labels of one run from 0 as if "
             "reset, and they have no column in common. Build both on one table."
         )
+
+
+def _about_indicator(fit: WeightFit, name: Hashable) -> str:
+    left = (fit.problem.source.formula or "").partition("~")[0].strip()
+    if left == name or not mentions(left, name):
+        return ""
+    return f" To be free to edit {name!r}, put {left} in a column of its own, and model that."
 
 
 def _varying(columns: Columns, rows: Array) -> Numbers:

@@ -11,6 +11,7 @@ from mest._typing import Array
 from mest.stacking.alignment import differs, is_function_of, numeric_columns, proportional
 from mest.stacking.member import Member
 from mest.stacking.views import predict
+from mest.stacking.weight_fits import product_among
 from mest.stacking.world import MemberState, World
 
 _SAMPLE = 1000
@@ -137,6 +138,9 @@ class Origins:
         if not (np.nan_to_num(values, posinf=0, neginf=0) % 1).any():
             return None
         names = [name for name in self.fits if name not in but]
+        weighting = [name for name in names if np.isfinite(self.fits[name].weights).any()]
+        if len(chosen := product_among(values, [self.fits[n].weights for n in weighting])) > 1:
+            return f"worked out from models {' and '.join(repr(weighting[j]) for j in chosen)}"
         for name in names:
             if self.fits[name].gives(values, is_weight):
                 return f"worked out from model {name!r}"

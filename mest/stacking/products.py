@@ -44,6 +44,13 @@ class WeightProduct(Multipliable):
 
     def __init__(self, factors: tuple[Raw, ...]) -> None:
         self._factors = factors
+        fits = _split(self)[0]
+        for j, fit in enumerate(fits):
+            if fit.is_among(fits[:j]):
+                raise DataError(
+                    f"The weight model {fit.name!r} is in the product twice, so its weights would "
+                    "be squared. Multiply by each weight model once."
+                )
 
     def factors(self) -> tuple[Raw, ...]:
         return self._factors
@@ -53,7 +60,8 @@ class WeightProduct(Multipliable):
         """The plain values on the rows of the first weight model. They count as known."""
         fits, known = _split(self)
         rows = fits[0].problem.sample.rows
-        return pd.Series(MatchedWeights(fits, known, rows, {}).values, rows.index, name="weights")
+        values = MatchedWeights(fits, known, rows, {}).plain_values()
+        return pd.Series(values, rows.index, name="weights")
 
     def __repr__(self) -> str:
         fitted = sum(isinstance(factor, Multipliable) for factor in self._factors)

@@ -21,6 +21,8 @@ class _Arms(Protocol):
 
     def by_arm(self, weights: Array) -> list[Array]: ...
 
+    def cut_short(self) -> Array: ...
+
 
 class _Joining(Protocol):
     factors: Sequence[WeightFit]
@@ -99,12 +101,14 @@ def doubts_about_correlation(joining: _Joining) -> Iterator[str]:
     for fit, places in zip(joining.fits, joining.places):
         weights = np.zeros(joining.sample.nobs)
         weights[places] = values = fit.values
-        if np.isin(codes[np.setdiff1d(places[values == 0], own)], codes[own]).any():
+        left_out = np.setdiff1d(places[values == 0], own)
+        ended = places[cast(_Arms, fit.problem).cut_short()]
+        if np.isin(codes[np.append(left_out, ended)], codes[own]).any():
             yield (
                 f"Rows to which {fit.name!r} gives zero are missing from their clusters, so the "
                 "working correlation depends on who was seen, and that biases the estimates. Use "
-                "Independence, or keep every planned row and fill the unseen outcomes with any "
-                "valid number."
+                "Independence, or keep every planned row, also after a dropout, and fill the "
+                "unseen outcomes with any valid number."
             )
         elif values.all() and fit.problem.array("time") is not None:
             # Tchetgen Tchetgen, Glymour, Weuve and Robins (2012). Only treatments give no zeros.

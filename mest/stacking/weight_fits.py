@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import cast
@@ -13,6 +14,7 @@ from mest._typing import Array, Raw
 from mest.derivatives.traced import value_of
 from mest.fitting.contract import Problem
 from mest.results.results import EstimatingEquationResults, inference_of
+from mest.stacking.alignment import proportional
 from mest.stacking.fitted import Fitted, described, from_mest
 
 
@@ -85,6 +87,19 @@ def with_sources(factors: Iterable[WeightFit]) -> list[WeightFit]:
         for fit in (*with_sources(factors_of(factor.problem)), factor):
             found += [] if fit.is_among(found) else [fit]
     return found
+
+
+def product_among(values: Array, factors: Sequence[Array]) -> tuple[int, ...]:
+    """The places of up to four factors of whose product the values are a multiple, if any."""
+    for size in range(1, 5):
+        for chosen in itertools.combinations(range(len(factors)), size):
+            product = np.prod([factors[j] for j in chosen], axis=0)
+            # Zeros prove nothing: a column that marks the seen rows has them too.
+            rows = np.isfinite(values) & (product > 0)
+            varies = rows.sum() >= 5 and np.ptp(product[rows]) > 1e-3 * product[rows].mean()
+            if varies and proportional(product[rows], values[rows]):
+                return chosen
+    return ()
 
 
 def free_name(name: str, taken: Collection[str]) -> str:

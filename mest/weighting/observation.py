@@ -6,14 +6,20 @@ from scipy import special
 
 from mest._typing import Array, Raw
 from mest.binding.parts import cached
+from mest.data.inputs import Unread
 from mest.exceptions import DataError, check_option, listing, warn
 from mest.weighting import balance
 from mest.weighting.base import WeightModel, WeightModelProblem
 from mest.weighting.methods import Logit, Method
+from mest.weighting.unread import certain_or_gone
 
 
 class ObservationProblem(WeightModelProblem):
     inverse_link = staticmethod(special.expit)
+
+    @classmethod
+    def unread(cls) -> Unread:
+        return certain_or_gone
 
     @cached()
     def seen(self) -> Array:
@@ -29,6 +35,17 @@ class ObservationProblem(WeightModelProblem):
     @property
     def reached(self) -> Array:
         return super().reached if self.periods is None else self.periods.before(self.stayed, True)
+
+    def cut_short(self) -> Array:
+        if self.periods is None:
+            return super().cut_short()
+        codes, is_last = self.periods.grouping()[1], np.ones(self.sample.nobs, dtype=bool)
+        is_last[self.periods.earlier] = False
+        ends = codes[is_last & self.stayed]
+        # Those who stayed show how long a plan is. If their plans differ, a short one is in doubt
+        # only where no unit has any row after its dropout.
+        planned = codes.max() if self.reached.all() or not len(ends) else ends.min()
+        return is_last & ~self.stayed & (codes < planned)
 
     def methods(self) -> tuple[Method, Method]:
         marks = [(rows & self.at_risk).astype(float) for rows in (~self.seen, self.seen)]

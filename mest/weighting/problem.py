@@ -11,7 +11,7 @@ from mest._typing import Array, Raw
 from mest.binding.parts import PerRow, cached
 from mest.binding.problem import ModelProblem
 from mest.data.columns import as_floats, as_labels
-from mest.data.inputs import default_column_names
+from mest.data.inputs import Unread, default_column_names
 from mest.data.rows import Rows
 from mest.exceptions import DataError, check_option, listing
 from mest.fitting.collinearity import refuse_collinear
@@ -25,6 +25,7 @@ from mest.weighting import balance
 from mest.weighting.arms import asked_rows, kept_among_asked
 from mest.weighting.methods import Method
 from mest.weighting.periods import Periods, refuse_early_gaps
+from mest.weighting.unread import not_at_risk
 
 
 class Submodel(NamedTuple):
@@ -54,6 +55,10 @@ class WeightProblem(ModelProblem):
 
     # Rows
 
+    @classmethod
+    def unread(cls) -> Unread:
+        return lambda given, complete: not_at_risk(given, len(complete))
+
     @cached()
     def periods(self) -> Periods | None:
         return None if self.times is None else Periods(self.sample, self.times)
@@ -66,7 +71,8 @@ class WeightProblem(ModelProblem):
         return self.mask(self.numeric_column("at_risk"), "at_risk")
 
     def mask(self, values: Array, name: str) -> Array:
-        if (other := (values != 0) & (values != 1)).any():
+        """A gap is left only in a row after a dropout, where the value makes no difference."""
+        if (other := (values != 0) & (values != 1) & ~np.isnan(values)).any():
             raise DataError(
                 f"{name} must be 0 or 1, or booleans, but is not in rows "
                 f"{listing(self.sample.rows.index[other])}."
@@ -82,6 +88,15 @@ class WeightProblem(ModelProblem):
     def at_risk(self) -> Array:
         """The rows that the models are fitted to. The others have a factor of one."""
         return self.marked & self.reached
+
+    def where_at_risk(self, values: Array, rows: Array | slice = slice(None)) -> Array:
+        """With zeros in the other rows, which may have gaps."""
+        at_risk, values = self.at_risk[rows], values[rows]
+        return values if at_risk.all() else np.where(at_risk, values.T, 0.0).T
+
+    def cut_short(self) -> Array:
+        """The last rows of the units whose planned rows after a dropout are absent."""
+        return np.zeros(self.sample.nobs, dtype=bool)
 
     def finish(self, given: Mapping[str, Raw]) -> None:
         """The end of a constructor, which was `given` these keywords."""
@@ -235,7 +250,9 @@ class WeightProblem(ModelProblem):
         return balance.measure(self.arm_names)
 
     def imbalance(self, rows: Array | slice, weightings: list[list[Array]]) -> balance.Balance:
-        sums = balance.arm_sums(self.sample.take(rows), self.exog[rows], *weightings)
+        sums = balance.arm_sums(
+            self.sample.take(rows), self.where_at_risk(self.exog, rows), *weightings
+        )
         return balance.differences(sums, self.exog_names)
 
 

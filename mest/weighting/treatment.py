@@ -47,7 +47,7 @@ class TreatmentProblem(WeightModelProblem):
     def methods(self) -> tuple[Method, Method]:
         model = self.model
         if model.continuous:
-            return (Normal(self.endog, self.at_risk.astype(float)),) * 2
+            return (Normal(self.where_at_risk(self.endog), self.at_risk.astype(float)),) * 2
         marks = [mark * self.at_risk for mark in self.by_arm(np.ones(self.sample.nobs))]
         kind, treated = METHODS[model.method], 1 if self.treated is None else self.treated
         # Without covariates every method gives the arms' shares, and Logit does so most simply.
@@ -90,7 +90,7 @@ class TreatmentProblem(WeightModelProblem):
     def imbalance(self, rows: Array | slice, weightings: list[list[Array]]) -> balance.Balance:
         if self.levels:
             return super().imbalance(rows, weightings)
-        x, dose = self.exog[rows], self.endog[rows]
+        x, dose = self.where_at_risk(self.exog, rows), self.where_at_risk(self.endog, rows)
         sums = balance.dose_sums(self.sample.take(rows), x, dose, *weightings)
         return balance.correlations(sums, self.exog_names)
 
