@@ -40,6 +40,7 @@ nav:
   - Stacking: stacking.md
   - Causal effects: causal.md
   - Estimated weights: weights.md
+  - Surveys: surveys.md
   - Choosing a covariance: covariances.md
   - Results: results.md
   - Margins: margins.md

@@ -45,7 +45,7 @@ def compare(work, ours, peers, calls=1):
     """Each peer takes turns with mest, so that both meet the same load on the machine."""
     memory = f"{peak_megabytes(ours):,.3g} MB"
     for peer, target, func in peers:
-        if peer == "geepack":
+        if peer.endswith(("geepack", "svyglm")):
             (time, answer), measured, peer_memory = seconds(ours, most=25), func(), ""
             if measured is None:
                 row(work, peer, "", "not installed", "", "", "", "")
@@ -95,6 +95,18 @@ def peers():
     y, x, _ = w.logistic_data(500, 4)
     others = [("delicatessen", 1, partial(w.delicatessen_logistic, y, x))]
     compare("User's logistic `psi`, 500 × 4", partial(w.user_logistic, y, x), others, LOOPS)
+
+
+def surveys():
+    header(
+        "Work", "Peer", "mest", "Peer's time", "Ratio", "Target", "mest's memory", "Peer's memory"
+    )
+    data = w.survey_data(1_000_000, 20)
+    alone, with_design = w.svyglm(data)
+    fit = partial(w.survey_logit, data, w.survey_design(data))
+    compare("Survey logit, 1,000,000 × 20", fit, [("svyglm", 20, lambda: alone)])
+    others = [("svydesign and svyglm", 20, lambda: with_design)]
+    compare("The same with making the design", partial(w.survey_logit, data), others)
 
 
 def on_logistic(func, k, **options):
@@ -193,6 +205,6 @@ def memory():
 
 if __name__ == "__main__":
     print(machine("numpy", "scipy", "pandas", "statsmodels", "delicatessen"))
-    sections = {section.__name__: section for section in (peers, scaling, memory)}
+    sections = {section.__name__: section for section in (peers, surveys, scaling, memory)}
     for name in sys.argv[1:] or sections:
         sections[name]()

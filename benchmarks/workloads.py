@@ -110,14 +110,56 @@ cat(sprintf("[%f, [[%s], [%s]]]", time, toString(coef(fit)), toString(sqrt(diag(
 
 
 def geepack(y, x, groups):
-    """(seconds inside R, answer), or None where geepack is not installed."""
+    table = pd.concat([pd.DataFrame({"y": y, "id": groups}), pd.DataFrame(x)], axis=1)
+    return _in_r(_GEEPACK, table)
+
+
+def _in_r(code, data):
+    """(seconds inside R, answer), or None where R or its package is not installed."""
     if not shutil.which("Rscript"):
         return None
     with tempfile.TemporaryDirectory() as folder:
         script, table = Path(folder, "fit.R"), Path(folder, "data.csv")
-        script.write_text(_GEEPACK)
-        pd.concat([pd.DataFrame({"y": y, "id": groups}), pd.DataFrame(x)], axis=1).to_csv(
-            table, index=False
-        )
+        script.write_text(code)
+        data.to_csv(table, index=False)
         run = subprocess.run(["Rscript", script, table], capture_output=True, text=True)
     return json.loads(run.stdout) if run.returncode == 0 else None
+
+
+def survey_data(n, k):
+    """In 100 strata of 20 PSUs, whose rows lie in no order."""
+    y, x, _ = logistic_data(n, k)
+    rng = np.random.default_rng(1)
+    psu, weights = rng.integers(2000, size=n), rng.uniform(50, 200, n)
+    return (
+        pd.DataFrame(x[:, 1:]).add_prefix("x").assign(y=y, wt=weights, psu=psu, stratum=psu // 20)
+    )
+
+
+def survey_design(data):
+    return mest.Survey(data, weights="wt", psu="psu", strata="stratum")
+
+
+def survey_logit(data, design=None):
+    formula, design = "y ~ " + " + ".join(data.columns[:-4]), design or survey_design(data)
+    model = mest.GLM.from_formula(formula, data, family=sm.families.Binomial(), survey=design)
+    return answer(model.fit())
+
+
+_SVYGLM = """
+suppressMessages(library(survey))
+d <- read.csv(commandArgs(TRUE)[1], colClasses = "numeric")
+formula <- reformulate(head(names(d), -4), "y")
+made <- system.time(design <- svydesign(~psu, strata = ~stratum, weights = ~wt, data = d))
+time <- Inf
+for (i in 1:2) time <- min(time, system.time(
+  fit <- svyglm(formula, design, family = quasibinomial))[["elapsed"]])
+cat(sprintf("[[%f, %f], [[%s], [%s]]]", time, time + made[["elapsed"]],
+            toString(coef(fit)), toString(sqrt(diag(vcov(fit))))))
+"""
+
+
+def svyglm(data):
+    """As `_in_r` gives it: for the fit alone, and with the making of the design."""
+    found = _in_r(_SVYGLM, data)
+    return [None, None] if found is None else [(time, found[1]) for time in found[0]]

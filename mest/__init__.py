@@ -30,6 +30,7 @@ from mest.saving import load
 from mest.stacking.adapters.registry import register_adapter
 from mest.stacking.build import stack
 from mest.stacking.depends import depends
+from mest.surveys.survey import Survey
 from mest.weighting.observation import ObservationWeights
 from mest.weighting.treatment import TreatmentWeights
 
@@ -59,6 +60,7 @@ __all__ = [
     "Quantile",
     "RandomInterceptLogit",
     "Ratio",
+    "Survey",
     "TreatmentWeights",
     "depends",
     "load",

@@ -10,7 +10,7 @@ from manual import ROOT
 LAYERS = [
     "data",
     "derivatives solvers",
-    "families correlation covariance",
+    "families correlation covariance surveys",
     "fitting",
     "binding",
     "partitioned",

@@ -12,8 +12,9 @@ import numpy as np
 import pandas as pd
 
 from mest._typing import Array, Raw
-from mest.binding.estimated import Matched, are_estimated, match
+from mest.binding.estimated import are_estimated
 from mest.binding.parts import Cached, PerRow, Setting
+from mest.binding.surveyed import Origin, match
 from mest.data.columns import as_floats
 from mest.data.inputs import Inputs, default_column_names, prepare_inputs, rows_of
 from mest.data.rows import Rows, take_rows
@@ -72,17 +73,19 @@ class Bound(Problem, abc.ABC):
         self.source = Source(inputs.column_names)
         self.use(inputs.sample)
 
-    def adopt_arrays(self, given: dict[str, Raw], groups: Raw, missing: str) -> None:
+    def adopt_arrays(self, given: dict[str, Raw], groups: Raw, missing: str, survey: Raw) -> None:
         matched = None
-        if are_estimated(given):
+        if are_estimated(given) or survey is not None:
             aligned = {**given, "groups": groups}
-            aligned, matched = match(rows_of({**aligned, "weights": None}), aligned, missing)
+            aligned, matched = match(
+                rows_of({**aligned, "weights": None}), aligned, missing, survey
+            )
             given = {**given, "weights": aligned["weights"]}
         self.adopt(prepare_inputs(given, groups, missing))
         self.follow(matched, self.sample.rows.positions)
 
-    def follow(self, matched: Matched | None, kept: Array | None) -> None:
-        """Say that its weights were estimated, and which of their rows it has kept."""
+    def follow(self, matched: Origin | None, kept: Array | None) -> None:
+        """Say where its weights came from, and which of their rows it has kept."""
         if matched is None:
             return
         before = self.sample
@@ -183,7 +186,7 @@ class Bound(Problem, abc.ABC):
                 attributes[name] = None
         state = {part.name: value for part, value in self.parts() if not isinstance(part, PerRow)}
         other = self._copy({**attributes, "nobs": 0}, state)
-        other.sample, other.partitions = Sample.empty(), None
+        other.sample, other.partitions = self.sample.without_data(), None
         arrays = {name: self.array(name) for name in self.extra_arrays}
         other.source = self.source.without_data(rows, self.exog, arrays)
         return other

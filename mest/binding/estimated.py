@@ -8,6 +8,7 @@ from mest._typing import Array, Raw
 from mest.data.columns import is_dask
 from mest.data.rows import Rows
 from mest.data.sample import Sample
+from mest.data.survey import Placement
 from mest.exceptions import DataError
 from mest.fitting.choice import CovarianceChoice
 from mest.fitting.contract import Estimate
@@ -31,6 +32,9 @@ class Matched(Protocol):
     values: Array
 
     def refuse_gaps(self) -> None: ...
+
+    def under(self, placement: Placement | None) -> Placement | None:
+        """Multiply `values` by the weights of this design or the weight models', and give it."""
 
     def on(self, sample: Sample, kept: Array | None) -> Sample:
         """The model's sample, which is the rows `kept` of those, with its `Joining` and units."""

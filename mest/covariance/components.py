@@ -39,6 +39,8 @@ class UnitTerms(Protocol):
 
     def scores(self) -> Array: ...
 
+    def row_scores(self) -> Array: ...
+
     def blocks(self, variances: Variances | None = None) -> Iterator[Block]: ...
 
     def working_spans(self) -> list[slice]: ...
@@ -62,6 +64,9 @@ class NoTerms:
 
     def scores(self) -> Array:
         raise MestError(f"The psi of single units is not available: {self.reason}")
+
+    def row_scores(self) -> Array:
+        raise MestError(f"The psi of single rows is not available: {self.reason}")
 
     def blocks(self, variances: Variances | None = None) -> Iterator[Block]:
         raise MestError(f"The breads of single units are not available: {self.reason}")

@@ -26,7 +26,7 @@ class Way(NamedTuple):
     """Clusters that a covariance takes the sums of psi over, with the plain meat of those sums.
 
     Attributes:
-        labels: A code for each unit, the name of a Dask column, or None for the units themselves.
+        labels: A code for each unit, the names of Dask columns, or None for the units themselves.
     """
 
     meat: Array

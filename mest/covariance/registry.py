@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from mest._typing import Raw
-from mest.covariance import basic, cluster, corrections, hac
+from mest.covariance import basic, cluster, corrections, hac, survey
 from mest.covariance.components import Components, Sandwich
 from mest.covariance.definiteness import check_definite
 from mest.covariance.result import Covariance
@@ -33,6 +33,7 @@ ESTIMATORS: dict[str, Callable[..., Covariance]] = {
     "HAC": hac.hac,
     "hac-panel": hac.hac_panel,
     "hac-groupsum": hac.hac_groupsum,
+    "survey": survey.survey,
     "windmeijer": basic.windmeijer,
     "nonrobust": basic.nonrobust,
     "naive": basic.nonrobust,
@@ -54,7 +55,7 @@ def _options(estimator: Callable[..., Covariance]) -> dict[str, bool]:
     options = {
         name: parameter.default is parameter.empty
         for name, parameter in parameters.items()
-        if name not in ("components", "intercepts", "two_step")
+        if name not in ("components", "intercepts", "sample", "two_step")
     }
     return {**options, "repair": False} if estimator in DEPENDENT_UNITS else options
 

@@ -1,7 +1,9 @@
 """What a covariance estimator returns."""
 
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import NamedTuple, Protocol
+
+import numpy as np
 
 from mest._typing import Array
 from mest.covariance.estimability import Estimability, Way
@@ -15,6 +17,33 @@ class Degrees(Protocol):
 
     def joint(self, contrasts: Array) -> float:
         """Of the covariance of all the rows together."""
+
+
+class DesignDegrees(NamedTuple):
+    """A survey's, for each parameter. They differ only between models of different domains."""
+
+    df: Array
+
+    def single(self, contrasts: Array) -> Array:
+        return np.where(contrasts != 0, self.df, self.df.max()).min(axis=1)
+
+    def joint(self, contrasts: Array) -> float:
+        return float(self.single(contrasts).min())
+
+
+class DesignReport(NamedTuple):
+    """What results tell of a survey's design.
+
+    Attributes:
+        plain: The sandwich of the PSUs, with no strata, corrections or calibration. A variance that
+            it has and the design lacks is truly zero.
+        with_replacement, without_replacement: The covariance in a simple random sample.
+    """
+
+    facts: dict[str, str]
+    plain: Array | None
+    with_replacement: Array | None
+    without_replacement: Array | None
 
 
 @dataclass
@@ -36,3 +65,4 @@ class Covariance:
     ways: list[Way] | None = None
     estimability: Estimability | None = None
     benchmark: Array | None = None
+    design: DesignReport | None = None

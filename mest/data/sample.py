@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,6 +11,7 @@ import pandas as pd
 
 from mest._typing import Array
 from mest.data.rows import Rows
+from mest.data.survey import Placement
 from mest.data.units import Units
 
 
@@ -23,6 +24,7 @@ class Sample:
         weights: Sampling weights. Inside a stack they may be traced.
         freq_weights: Counts of identical rows.
         estimated: If `weights` came from weight models, the `Joining` that allows for those.
+        survey: The place of the rows in a survey's design.
     """
 
     rows: Rows
@@ -31,6 +33,7 @@ class Sample:
     weights: Array | None = None
     freq_weights: Array | None = None
     estimated: Any = None
+    survey: Placement | None = None
 
     @classmethod
     def empty(cls, is_grouped: bool = False) -> Sample:
@@ -82,9 +85,14 @@ class Sample:
             units = Units(units.labels[chosen], None, counts)
         else:
             units = Units(units.labels, units.codes[chosen], units.counts)
-        return Sample(rows, units, groups, weights, counts)
+        survey = None if self.survey is None else self.survey.take(chosen)
+        return Sample(rows, units, groups, weights, counts, survey=survey)
+
+    def without_data(self) -> Sample:
+        """It only remembers whether there was a design."""
+        return replace(Sample.empty(), survey=self.survey and Placement())
 
     def reweighted(self, weights: Array | None, freq_weights: Array | None) -> Sample:
         """The same rows, with these weights in place of the present ones."""
         units = self.units if self.is_grouped else Units(self.units.labels, None, freq_weights)
-        return Sample(self.rows, units, self.groups, weights, freq_weights, self.estimated)
+        return replace(self, units=units, weights=weights, freq_weights=freq_weights)

@@ -1,14 +1,14 @@
 """Apply a `cov_type` to an estimate, lining up the labels in `cov_kwds` with its units."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import cast
+from dataclasses import dataclass, replace
+from typing import Self, cast
 
 import numpy as np
 import pandas as pd
 
 from mest._typing import Array, Raw
-from mest.covariance import basic, cluster, hac
+from mest.covariance import basic, cluster, hac, survey
 from mest.covariance.alone import as_when_alone
 from mest.covariance.components import Sandwich
 from mest.covariance.definiteness import check_definite
@@ -26,7 +26,7 @@ from mest.data.labels import warn_about_near_duplicates
 from mest.data.rows import Rows
 from mest.data.sample import Sample
 from mest.data.times import time_order
-from mest.exceptions import DataError
+from mest.exceptions import DataError, warn
 from mest.fitting.contract import Problem
 
 
@@ -45,6 +45,21 @@ class CovarianceChoice:
             raise DataError(f"use_t must be True, False or None, not {self.use_t!r}.")
         self.cov_kwds = {name: snapshot(value) for name, value in (self.cov_kwds or {}).items()}
 
+    @classmethod
+    def of(
+        cls,
+        sample: Sample,
+        cov_type: CovType | None = None,
+        cov_kwds: Raw = None,
+        use_t: bool | None = None,
+    ) -> Self:
+        """With the sample's own covariance in place of None."""
+        default = "HC0" if sample.survey is None else "survey"
+        return cls(default if cov_type is None else cov_type, cov_kwds, use_t)
+
+    def follows_design(self, sample: Sample) -> bool:
+        return sample.survey is not None and self.estimator(sample) in _BY_DESIGN
+
     def options(self, sample: Sample) -> dict[str, Raw]:
         """`cov_kwds`, where clusters default to the model's own groups."""
         is_cluster = str(self.cov_type).casefold() == "cluster"
@@ -53,7 +68,10 @@ class CovarianceChoice:
         return dict(self.cov_kwds)
 
     def estimator(self, sample: Sample) -> Callable[..., Covariance] | None:
-        return find_estimator(self.cov_type, self.options(sample))
+        estimator = find_estimator(self.cov_type, self.options(sample))
+        if estimator is survey.survey and sample.survey is None:
+            raise DataError("cov_type='survey' needs a design. Give the model survey=Survey(...).")
+        return estimator
 
     def apply(
         self,
@@ -66,7 +84,9 @@ class CovarianceChoice:
         if estimator is basic.windmeijer:
             options["two_step"] = two_step
         check_unit_count(components.n_units, estimator)
-        if estimator is None:
+        if self.follows_design(problem.sample):
+            covariance = _by_design(estimator, components, options, problem)
+        elif estimator is None:
             covariance = from_function(cast(Callable, self.cov_type), components, options)
         elif estimator not in DEPENDENT_UNITS:
             covariance = estimator(components, **options)
@@ -76,6 +96,9 @@ class CovarianceChoice:
                 covariance = _from_unit_labels(estimator, components, options, problem, names)
             else:
                 covariance = problem.partitions.dependent_covariance(estimator, components, options)
+        if problem.sample.survey and covariance.design is None and components.root is not None:
+            covariance.notes.append(_IGNORES_DESIGN)
+            warn(_IGNORES_DESIGN)
         noun = "cluster" if components.units.grouped else "row"
         units = [Way(components.meat, components.n_units, noun)]
         ways = units if covariance.ways is None else covariance.ways
@@ -88,6 +111,28 @@ class CovarianceChoice:
 
 
 OWN_UNITS = object()
+
+_BY_DESIGN = (survey.survey, basic.windmeijer)
+_IGNORES_DESIGN = (
+    "This cov_type ignores the survey design, apart from its weights. For the design's standard "
+    "errors and degrees of freedom, leave cov_type out or pass 'survey'."
+)
+
+
+def _by_design(
+    estimator: Raw, components: Sandwich, options: dict[str, Raw], problem: Problem
+) -> Covariance:
+    """The linearised covariance, or another's matrix with its degrees of freedom and facts."""
+    if problem.partitions is None:
+        covariance = survey.survey(components, problem.sample)
+    else:
+        given = {"sample": problem.sample}
+        covariance = problem.partitions.dependent_covariance(survey.survey, components, given)
+    if estimator is survey.survey:
+        return covariance
+    other = estimator(components, **options)
+    description = f"{other.description}, under the survey design"
+    return replace(covariance, matrix=other.matrix, description=description)
 
 
 def _from_unit_labels(

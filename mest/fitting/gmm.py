@@ -11,7 +11,7 @@ import numpy as np
 from scipy import special
 
 from mest._typing import Array, Raw
-from mest.covariance import basic
+from mest.covariance import basic, survey
 from mest.covariance.components import NoTerms
 from mest.covariance.registry import DEPENDENT_UNITS
 from mest.derivatives.smoothed import Noise, find_jumps, wide_jacobian
@@ -30,7 +30,7 @@ from mest.fitting.providers import provider_of
 from mest.fitting.settings import Derivative, Settings
 from mest.solvers.linear import invert, square_root
 
-_INDEPENDENT = "independent units"
+_INDEPENDENT, _BY_DESIGN = "independent units", "survey design"
 _AMPLE_UNITS = 500
 
 
@@ -113,6 +113,8 @@ def moment_covariance(
     identity, terms = np.eye(len(meat)), NoTerms("these are the moments of a GMM weight matrix.")
     moments = components_of(provider, identity, identity, meat, terms, scores)
     estimator = choice.estimator(problem.sample)
+    if choice.follows_design(problem.sample):
+        return survey.survey(moments, problem.sample).matrix, _BY_DESIGN
     if estimator in DEPENDENT_UNITS:
         choice = replace(choice, cov_kwds={**choice.cov_kwds, "use_correction": False})
     elif estimator is not None:
@@ -255,5 +257,7 @@ def estimate_by_gmm(
     is_independent = (
         dependence == _INDEPENDENT or choice.options(problem.sample).get("groups") is OWN_UNITS
     )
+    if problem.sample.survey is not None:
+        is_independent = dependence == _BY_DESIGN
     estimate.details["two_step"] = (corrected, is_independent)
     return estimate

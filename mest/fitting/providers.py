@@ -208,7 +208,8 @@ class BlockProvider(Provider):
         units, scores = self.problem.sample.units, None
         for cut, block in zip(self._cuts, self.blocks):
             rows = Evaluation(block, params).weighted_rows()
-            scores = np.zeros((len(units), rows.shape[1])) if scores is None else scores
+            if scores is None:  # laid out as the rows are, so that they go in as they stand
+                scores = np.zeros_like(rows, shape=(len(units), rows.shape[1]))
             if units.codes is None:
                 scores[cut] = rows
             else:
@@ -226,7 +227,8 @@ class BlockProvider(Provider):
 
     def meat(self, params: Array, sums: Sums | None) -> tuple[Array, Array | None]:
         check_rowwise(self._spread_sample, params)
-        if self.problem.sample.units.codes is not None:
+        # A design's covariance will need the scores anyway.
+        if self.problem.sample.is_grouped or self.problem.sample.survey is not None:
             return super().meat(params, sums)
         parts = (
             outer_sum(Evaluation(b, params).weighted_rows(), b.sample.freq_weights)

@@ -43,6 +43,10 @@ class ModelTerms:
         with np.errstate(all="ignore"):
             return provider_of(self.problem, len(self.params)).unit_scores(self.params)
 
+    def row_scores(self) -> Array:
+        with np.errstate(all="ignore"):
+            return Evaluation(self.problem, self.params).weighted_rows()
+
     def naive_covariance(self) -> Array:
         if (matrix := self.problem.naive_covariance(self.params.copy())) is None:
             raise DataError(

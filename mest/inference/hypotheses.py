@@ -11,7 +11,7 @@ import pandas as pd
 from scipy import special
 
 from mest._typing import Array, Raw
-from mest.exceptions import DataError, IdentificationError, did_you_mean, listing, warn
+from mest.exceptions import DataError, IdentificationError, MestError, did_you_mean, listing, warn
 from mest.inference import withholding
 from mest.inference.imputations import Imputations
 from mest.inference.inference import Inference
@@ -22,11 +22,33 @@ if TYPE_CHECKING:
 
 
 class JTest(NamedTuple):
-    """Hansen's J, its degrees of freedom and its chi-squared p-value."""
+    """Hansen's J, its degrees of freedom and its p-value."""
 
     statistic: float
     df: int
     pvalue: float
+
+
+def design_df(inference: Inference, contrasts: Array) -> float:
+    """For tests that are chi-squared, except under a survey design. `contrasts` are reported."""
+    is_by_design = inference.covariance.design is not None and inference.use_t
+    return float(inference.df_of(contrasts).min()) if is_by_design else np.inf
+
+
+def tail_area(statistic: float, q: int, df: float) -> float:
+    """By chi-squared, or for finite `df` by the adjusted F, which is NaN if they are too few."""
+    if np.isinf(df):
+        return float(special.chdtrc(q, statistic))
+    left = df - q + 1
+    return float(special.fdtrc(q, left, statistic * left / (df * q))) if left > 0 else np.nan
+
+
+def jtest(inference: Inference) -> JTest:
+    if "jtest" not in (details := inference.estimate.details):
+        raise MestError("jtest needs a GMM fit with more equations than parameters.")
+    statistic, q, _ = details["jtest"]
+    df = design_df(inference, np.eye(len(inference.names)))
+    return JTest(statistic, q, tail_area(statistic, q, df))
 
 
 def parse_constraints(r_matrix: Raw, names: list[str]) -> tuple[Array, Array]:

@@ -11,7 +11,7 @@ import numpy as np
 from mest._typing import Array
 from mest.covariance import stages
 from mest.covariance.components import NoTerms, Sandwich, UnitSummary
-from mest.covariance.result import Covariance
+from mest.covariance.result import Covariance, DesignDegrees
 from mest.exceptions import DataError, MestError
 from mest.fitting.choice import CovarianceChoice
 from mest.fitting.contract import Estimate, Problem, Reported
@@ -131,9 +131,11 @@ class Inference:
             covariance=replace(self.covariance, degrees=self.lost_degrees()),
         )
 
-    def lost_degrees(self) -> LostDegrees | Imputations | None:
+    def lost_degrees(self) -> LostDegrees | Imputations | DesignDegrees | None:
         """What is left of any chosen degrees of freedom once the rows are gone."""
-        if (degrees := self.covariance.degrees) is None or isinstance(degrees, Imputations):
+        if (degrees := self.covariance.degrees) is None or isinstance(
+            degrees, Imputations | DesignDegrees
+        ):
             return degrees
         return LostDegrees(self.fitted_contrasts(np.eye(len(self.df))), self.df)
 

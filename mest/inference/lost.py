@@ -132,4 +132,4 @@ class LostProblem(Problem):
         return replace(self, model=replace(self.model, exog_names=names))
 
     def without_data(self) -> Self:
-        return replace(self, sample=Sample.empty())
+        return replace(self, sample=self.sample.without_data())

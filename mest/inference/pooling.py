@@ -61,6 +61,11 @@ def _notes(parts: list[Inference]) -> list[str]:
     ]
 
 
+def _facts(part: Inference) -> dict[str, str]:
+    design = part.covariance.design
+    return part.estimate.details.get("facts", {}) | ({} if design is None else design.facts)
+
+
 def _span(counts: list[int]) -> str:
     return f"{min(counts):,} to {max(counts):,}"
 
@@ -106,8 +111,8 @@ def pooled(parts: list[Inference]) -> Inference:
     # Facts that were worked out from the data, such as a scale, belong to no one fit.
     facts = {
         label: value
-        for label, value in own.get("facts", {}).items()
-        if all(part.estimate.details.get("facts", {}).get(label) == value for part in parts)
+        for label, value in _facts(first).items()
+        if all(_facts(part).get(label) == value for part in parts)
     }
     outcomes = list(dict.fromkeys(part.estimate.details.get("outcome", "") for part in parts))
     details = {

@@ -44,7 +44,11 @@ def errors_of(fit: Fit, contrasts: Array) -> tuple[Array, Array]:
     matrix, judge = covariance.matrix, covariance.estimability
     variances, lost = _variances(contrasts, matrix), np.zeros(len(contrasts), dtype=bool)
     if judge is not None:
-        lost = judge.is_lost(contrasts, variances)
+        plain = None if covariance.design is None else covariance.design.plain
+        matrix = matrix if plain is None else plain
+        lost = judge.is_lost(contrasts, _variances(contrasts, matrix))
+        if plain is not None:  # strata or calibration can fix what varies between PSUs
+            variances[variances <= np.square(contrasts @ judge.noise).sum(axis=1)] = 0.0
         if "through_model" in details:
             # Without the share of the variance that comes from sampling the covariates.
             inner = contrasts @ details["through_model"]

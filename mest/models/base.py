@@ -50,6 +50,7 @@ class EstimatingEquationModel(abc.ABC):
             results of a weight model, or a product of them, for which the errors then allow.
             Rows of weight zero may have gaps.
         freq_weights: Counts of identical rows.
+        survey: A `Survey`, whose weights and covariance the model then has.
         missing: "raise", "drop", or "none" to hand missing values to `psi` as NaN.
         **kwargs: The arrays named in `extra_arrays`.
 
@@ -104,18 +105,21 @@ class EstimatingEquationModel(abc.ABC):
         groups: Raw = None,
         weights: Raw = None,
         freq_weights: Raw = None,
+        survey: Raw = None,
         missing: str = "raise",
         **kwargs: Raw,
     ) -> None:
         if unknown := [name for name in kwargs if name not in self.extra_arrays]:
-            known = {*self.extra_arrays, "groups", "weights", "freq_weights", "missing"}
+            known = {*self.extra_arrays, "groups", "weights", "freq_weights", "survey", "missing"}
             known |= set(inspect.signature(type(self)).parameters)
             check_keywords(type(self).__name__, unknown, known - {"kwargs", *unknown})
         if endog is None:
             raise DataError("endog must have one value for each row, not None.")
         given = {"endog": endog, "exog": exog, "weights": weights, "freq_weights": freq_weights}
+        if "survey" in self.extra_arrays:  # the subclass has its own use for the name
+            given["survey"], survey = survey, None
         self.__mest__ = {}
-        problem_of(self).adopt_arrays(given | kwargs, groups, missing)
+        problem_of(self).adopt_arrays(given | kwargs, groups, missing, survey)
 
     @abc.abstractmethod
     def psi(self, params: Array) -> Raw:
@@ -216,7 +220,7 @@ class EstimatingEquationModel(abc.ABC):
         *,
         method: Method = "newton",
         derivative: Derivative = "auto",
-        cov_type: CovType = "HC0",
+        cov_type: CovType | None = None,
         cov_kwds: dict[str, Raw] | None = None,
         use_t: bool | None = None,
         maxiter: int = DEFAULT_MAXITER,
@@ -234,8 +238,10 @@ class EstimatingEquationModel(abc.ABC):
             derivative: "auto", "exact", "numeric", "smoothed", or a function
                 `(equations, params) -> matrix`.
             cov_type: A covariance's name, or a function `(components, **cov_kwds) -> matrix`.
+                By default "HC0", or under a design "survey".
             cov_kwds: The covariance's options.
-            use_t: Whether to use t distributions. By default only if a `df` is chosen.
+            use_t: Whether to use t distributions. By default only if a `df` is chosen, or
+                under a survey design.
             maxiter: The most Newton iterations.
             tol: Stop at a step of this many standard errors.
             bandwidth: The half-width of a smoothed derivative, in the parameters' units.
@@ -249,7 +255,7 @@ class EstimatingEquationModel(abc.ABC):
             DataError: If `psi` has the wrong shape or is not finite, or an option is unknown.
         """
         settings = Settings(method, derivative, maxiter, tol, bandwidth)
-        choice = CovarianceChoice(cov_type, cov_kwds, use_t)
+        choice = CovarianceChoice.of(problem_of(self).sample, cov_type, cov_kwds, use_t)
         return _infer(self, Request(start_params, settings, choice, options, solve=True))
 
     def results(
@@ -257,7 +263,7 @@ class EstimatingEquationModel(abc.ABC):
         params: Raw,
         *,
         derivative: Derivative = "auto",
-        cov_type: CovType = "HC0",
+        cov_type: CovType | None = None,
         cov_kwds: dict[str, Raw] | None = None,
         use_t: bool | None = None,
         bandwidth: Raw = None,
@@ -265,7 +271,7 @@ class EstimatingEquationModel(abc.ABC):
     ) -> EstimatingEquationResults:
         """Inference at given parameters, with no solving. Warns if they are far from a root."""
         settings = Settings(derivative=derivative, bandwidth=bandwidth)
-        choice = CovarianceChoice(cov_type, cov_kwds, use_t)
+        choice = CovarianceChoice.of(problem_of(self).sample, cov_type, cov_kwds, use_t)
         return _infer(self, Request(params, settings, choice, options, solve=False))
 
     def plot_psi(self, params: Raw, name: Raw, values: Raw, ax: Axes | None = None) -> FigureBase:

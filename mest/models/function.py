@@ -11,9 +11,10 @@ import numpy as np
 import pandas as pd
 
 from mest._typing import Array, Raw
-from mest.binding.estimated import match, refuse_on_dask
+from mest.binding.estimated import refuse_on_dask
 from mest.binding.parts import PerRow, Setting, cached
 from mest.binding.problem import Model, ModelProblem
+from mest.binding.surveyed import match
 from mest.data.columns import any_in_row, is_dask, snapshot
 from mest.data.inputs import prepare_inputs, without_weight
 from mest.data.rows import take_rows
@@ -29,6 +30,7 @@ from mest.fitting.limits import checked_pairs
 from mest.fitting.ordering import sorted_equations
 from mest.models.base import EstimatingEquationModel
 from mest.partitioned.building import from_table
+from mest.partitioned.survey import design_for, placed
 from mest.solvers.starts import starts_near
 
 Function: TypeAlias = Callable[..., Raw]
@@ -44,9 +46,9 @@ class FunctionProblem(ModelProblem):
     missing = Setting("raise")
     table = PerRow[Table](np.zeros(0))
 
-    def adopt_table(self, data: Raw, aligned: dict[str, Raw]) -> None:
+    def adopt_table(self, data: Raw, aligned: dict[str, Raw], survey: Raw = None) -> None:
         table, rows = clean_table(data)
-        aligned, matched = match(rows, {**aligned, "data": table}, self.missing)
+        aligned, matched = match(rows, {**aligned, "data": table}, self.missing, survey)
         del aligned["data"]
         aligned = {name: rows.select(values, name) for name, values in aligned.items()}
         if self.missing == "drop":
@@ -227,6 +229,7 @@ class FunctionModel(EstimatingEquationModel, hooks=FunctionProblem):
         args: Further arguments of `psi`.
         per_unit: Whether `psi` takes one unit's rows at a time, as in R's geex.
         groups: A column name or an array, as are `weights` and `freq_weights`.
+        survey: A `Survey`, whose weights and covariance the model then has.
         missing: "drop" leaves out rows with a gap in any column of `data`. Under "raise" a gap
             is an error only where `psi` computes with it or compares it.
         overidentified: Whether to fit more equations than parameters by two-step GMM.
@@ -247,6 +250,7 @@ class FunctionModel(EstimatingEquationModel, hooks=FunctionProblem):
         groups: Raw = None,
         weights: Raw = None,
         freq_weights: Raw = None,
+        survey: Raw = None,
         missing: str = "raise",
         overidentified: bool = False,
         smooth_psi: Function | None = None,
@@ -270,15 +274,16 @@ class FunctionModel(EstimatingEquationModel, hooks=FunctionProblem):
         aligned = {name: values for name, values in aligned.items() if values is not None}
         refuse_on_dask(weights, data)
         if not is_dask(data):
-            problem.adopt_table(data, aligned)
+            problem.adopt_table(data, aligned, survey)
         elif per_unit:
             raise DataError(
                 "per_unit=True is not available on Dask. Write psi for rows, and pass groups."
             )
         else:
             self.rowwise = True
+            design, aligned, _ = design_for(survey, data, aligned)
             template = from_table(problem.changed().on_partition, data, aligned, missing)
-            vars(self).update(vars(template.model))
+            vars(self).update(vars(placed(template, design).model))
 
     def psi(self, params: Array) -> Raw:
         problem = FunctionProblem(self)

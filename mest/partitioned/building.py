@@ -206,7 +206,9 @@ def from_formula(
     aligned: dict[str, Raw],
     missing: str,
     kwargs: dict[str, Raw],
+    extra: list[str],
 ) -> ModelProblem:
+    """The partitions keep the `extra` columns too."""
     needs_whole_units = cls.__mest_problem__.check_partitionable(cls, kwargs)
     given, (data, names) = data, _with_columns(data, aligned)
     restore = partial(dtypes.with_own_text, dtypes.text_types(data))
@@ -214,11 +216,8 @@ def from_formula(
         if not is_dask(subset):
             raise DataError("With a Dask DataFrame, subset must be a boolean Dask Series.")
         data = data[subset]
-    columns = list(
-        dict.fromkeys(
-            [*(c for f in formulas.factors.values() for c in f.columns.values()), *names.values()]
-        )
-    )
+    variables = (c for f in formulas.factors.values() for c in f.columns.values())
+    columns = list(dict.fromkeys([*variables, *names.values(), *extra]))
     with reporting():
         _learn_transforms(formulas, data, names.get("freq_weights"), restore)
         if needs_whole_units and "groups" in names:

@@ -7,13 +7,16 @@ from typing import TypeVar, cast
 import numpy as np
 
 from mest._typing import Array, Raw
-from mest.binding.estimated import match, refuse_on_dask
+from mest.binding.estimated import refuse_on_dask
 from mest.binding.problem import Model, Sides
+from mest.binding.surveyed import match
 from mest.data.columns import as_frame, is_dask
 from mest.data.design import Coding
 from mest.data.formula import Formulas, build, caller_namespace, subset_rows
 from mest.data.rows import Rows
 from mest.partitioned.building import from_formula
+from mest.partitioned.survey import design_for, placed
+from mest.surveys.survey import Survey
 
 M = TypeVar("M", bound=Model)
 
@@ -31,14 +34,18 @@ def from_sides(
 ) -> M:
     names = ("groups", "weights", "freq_weights", *cast(Model, cls).extra_arrays)
     aligned = {name: kwargs.pop(name) for name in names if kwargs.get(name) is not None}
+    # Anything else under that name is left to the constructor, which may have its own use for it.
+    survey = kwargs.pop("survey") if isinstance(kwargs.get("survey"), Survey) else None
     frame = data if is_dask(data) else as_frame(data)
     bound = replace(Formulas.bind(*sides, frame.columns, caller_namespace(eval_env)), vet=vet)
     refuse_on_dask(aligned.get("weights"), data)
     if is_dask(data):
-        problem = from_formula(cls, bound, data, subset, aligned, missing, kwargs)
+        design, aligned, labels = design_for(survey, data, aligned)
+        problem = from_formula(cls, bound, data, subset, aligned, missing, kwargs, labels)
+        problem = placed(problem, design)
     else:
         asked = subset_rows(frame, subset)
-        aligned, matched = match(asked, aligned, missing)
+        aligned, matched = match(asked, aligned, missing, survey)
         built = build(bound, asked, aligned, missing)
         problem = cls.__mest_problem__.from_built(cls, built, missing, kwargs)
         if matched is not None:

@@ -7,7 +7,7 @@ import numpy as np
 
 from mest._typing import Raw
 from mest.binding.problem import ModelProblem
-from mest.covariance import basic, cluster
+from mest.covariance import basic, cluster, survey
 from mest.covariance.components import Sandwich
 from mest.covariance.result import Covariance
 from mest.data.sample import Sample
@@ -17,9 +17,10 @@ from mest.fitting.contract import Problem
 from mest.partitioned.partitions import Partitions, T
 from mest.partitioned.provider import DaskProvider, DaskTerms
 from mest.partitioned.running import reporting
+from mest.partitioned.survey import design_covariance
 from mest.partitioned.unit_sums import Meats
 
-_FROM_SUMS = (basic.hc0, basic.hc1, basic.cr1, cluster.cluster)
+_FROM_SUMS = (basic.hc0, basic.hc1, basic.cr1, cluster.cluster, survey.survey)
 
 
 def watching(
@@ -56,6 +57,8 @@ class DaskRows(Partitions):
     def dependent_covariance(
         self, estimator: Callable[..., Covariance], components: Sandwich, options: dict[str, Raw]
     ) -> Covariance:
+        if estimator is survey.survey:
+            return design_covariance(components, options["sample"].survey.design)
         terms, groups = components.terms, options.get("groups")
         if estimator is not cluster.cluster:
             raise _unavailable("HAC")

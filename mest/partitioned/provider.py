@@ -41,11 +41,11 @@ class DaskTerms(NoTerms):
         return self.provider.on_rows(lambda part: constant_equations(part.problem, params))
 
     def tag_moments(self, params: Array, scales: Array, labels: Array | str | None) -> Array:
-        column = labels if isinstance(labels, str) else None
+        columns = [] if labels is None else np.atleast_1d(labels).tolist()
         moments = partial(
-            unit_sums.partition_tag_moments, params=params, scales=scales, column=column
+            unit_sums.partition_tag_moments, params=params, scales=scales, columns=columns
         )
-        return np.sum(self.provider.map(moments, [column] if column else ()), axis=0)
+        return np.sum(self.provider.map(moments, columns), axis=0)
 
 
 def _prepared(

@@ -1,7 +1,7 @@
 """The meat of units or clusters whose rows lie in several partitions."""
 
 import operator
-from functools import partial
+from functools import partial, reduce
 
 import numpy as np
 import pandas as pd
@@ -83,13 +83,14 @@ def labelled_rows(problem: Problem, params: Array, columns: list[str] | None) ->
 
 
 def partition_tag_moments(
-    problem: Problem, params: Array, scales: Array, column: str | None
+    problem: Problem, params: Array, scales: Array, columns: list[str]
 ) -> Array:
-    if column is None and problem.sample.groups is None:
+    if not columns and problem.sample.groups is None:
         # Rows have no labels that hold across partitions, so each partition draws its own.
         labels = np.random.default_rng().integers(2**62, size=problem.sample.nobs)
     else:
-        labels = hashed(_labels(problem, None if column is None else [column])[0])
+        first, *others = (hashed(way) for _, way in _labels(problem, columns or None).items())
+        labels = reduce(lambda total, way: total * np.uint64(1_000_003) + way, others, first)
     return tag_moments(problem, params, scales, labels)
 
 

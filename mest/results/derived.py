@@ -31,7 +31,7 @@ class DerivedModel(Generic[Results]):
 
     def fit(self, start_params: Raw = None, **options: Raw) -> Results:
         names = ("cov_type", "cov_kwds", "use_t")
-        choice = CovarianceChoice(**{name: options.pop(name) for name in names if name in options})
+        choice = CovarianceChoice.of(self._problem.sample, *(options.pop(n, None) for n in names))
         self._problem.require_rows("fit")
         estimate = estimating.fit(self._problem, start_params, Settings(**options))
         return self._as_results(Inference.of(self._problem, estimate, choice))

@@ -10,6 +10,8 @@ import pandas as pd
 from mest._typing import Raw
 from mest.exceptions import DataError
 from mest.inference.delta import is_exponentiated
+from mest.inference.design_effects import design_effects
+from mest.inference.hypotheses import jtest
 from mest.inference.inference import Inference
 from mest.results.summary import Summary, Table, p_value
 
@@ -39,7 +41,8 @@ class Reporting:
             with np.errstate(over="ignore", invalid="ignore"):
                 params, errors, bounds = np.exp(params), np.exp(params) * errors, np.exp(bounds)
         columns = {"coef": params, "std err": errors, letter: inference.tvalues}
-        if inference.use_t and (inference.covariance.degrees or (df != inference.df_resid).any()):
+        is_chosen = inference.covariance.degrees and inference.covariance.design is None
+        if inference.use_t and (is_chosen or (df != inference.df_resid).any()):
             columns["df"] = df
         columns[f"P>|{letter}|"] = inference.pvalues
         columns[f"[{alpha / 2:g}"], columns[f"{1 - alpha / 2:g}]"] = bounds.T
@@ -87,6 +90,15 @@ class Reporting:
         summary.extra_txt += _notes(self._inference, exp)
         return summary
 
+    def design_effects(self, replace: bool = False) -> pd.Series:
+        """Each variance under a survey design, over that in a simple random sample as large.
+
+        That sample is drawn without replacement from the population that the weights add up to,
+        as for R's `deff=TRUE` and Stata's DEFF. With `replace`, their scale does not matter.
+        """
+        inference = self._inference
+        return pd.Series(design_effects(inference, replace), inference.names, name="deff")
+
     def _summary_tables(self, frame: pd.DataFrame) -> list[Table]:
         return [Table.of_coefficients(frame)]
 
@@ -110,6 +122,7 @@ def _facts(inference: Inference, yname: str | None, has_df_column: bool) -> list
     facts += [
         *details.get("facts", {}).items(),
         ("Covariance", inference.covariance.description),
+        *(design.facts.items() if (design := inference.covariance.design) else ()),
         ("Derivative", estimate.derivative),
         ("Inference", t if inference.use_t else "normal"),
         ("Rows used", f"{estimate.components.nobs:,}"),
@@ -117,7 +130,7 @@ def _facts(inference: Inference, yname: str | None, has_df_column: bool) -> list
         ("Units", f"{estimate.components.n_units:,}"),
     ]
     if "jtest" in details:
-        statistic, df, pvalue = details["jtest"]
+        statistic, df, pvalue = jtest(inference)
         facts.append((f"Hansen's J ({df} df)", f"{statistic:.3f} (p {p_value(pvalue)})"))
     return [(label, str(value)) for label, value in facts]
 

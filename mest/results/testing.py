@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from mest._typing import Raw
-from mest.exceptions import MestError, check_option
+from mest.exceptions import check_option
 from mest.inference import hypotheses, intervals
 from mest.inference.inference import Inference
 from mest.inference.named import positions
@@ -64,7 +64,8 @@ class Testing:
         """Test the rows of a hypothesis jointly. The statistic is a number whatever `scalar` says.
 
         Under a chosen `df`, the F test is Pustejovsky and Tipton's HTZ, which scales the statistic
-        too. It is NaN, with a warning, if a row has no standard error.
+        too, and under a survey design the adjusted F. It is NaN, with a warning, if a row has no
+        standard error.
 
         Raises:
             IdentificationError: If there are more constraints than their covariance has rank.
@@ -75,7 +76,8 @@ class Testing:
         """Boos' generalised score test of a hypothesis that is written as for `wald_test`.
 
         The model is fitted again under the hypothesis, and the results' own kind of covariance is
-        worked out there. The test has `statistic`, `pvalue` and `df`, and is always chi-squared.
+        worked out there. The test has `statistic`, `pvalue` and `df`. It is chi-squared, or under
+        a survey design the adjusted F.
 
         Raises:
             ConvergenceError: If no fit under the hypothesis is found.
@@ -101,6 +103,4 @@ class Testing:
 
     def jtest(self) -> hypotheses.JTest:
         """Hansen's test of over-identification, with `statistic`, `df` and `pvalue`."""
-        if "jtest" not in (details := self._inference.estimate.details):
-            raise MestError("jtest needs a GMM fit with more equations than parameters.")
-        return hypotheses.JTest(*details["jtest"])
+        return hypotheses.jtest(self._inference)

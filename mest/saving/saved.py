@@ -11,6 +11,7 @@ from dataclasses import replace
 from typing import Any
 
 from mest.covariance.components import NoTerms
+from mest.covariance.result import DesignDegrees
 from mest.data.sample import Sample
 from mest.exceptions import DataError, MestError
 from mest.fitting.choice import CovarianceChoice
@@ -32,7 +33,7 @@ def _live_parts(inference: Inference) -> dict[str, Any]:
     if problem.partitions is not None:
         problem = problem.changed(partitions=None)  # type: ignore[attr-defined]
         terms, solved = NoTerms("they stayed on the Dask workers."), None
-    has_own_df = degrees is not None and not isinstance(degrees, LostDegrees)
+    has_own_df = degrees is not None and not isinstance(degrees, LostDegrees | DesignDegrees)
     return {"problem": problem, "terms": terms, "solved": solved, "has_own_df": has_own_df}
 
 
@@ -41,7 +42,8 @@ def _without_code(inference: Inference, endog_names: Any, why_not: str) -> Infer
     components.terms = NoTerms("")
     # Under estimated weights, the covariances go by the rows of the weight models too.
     fitted = (inference.estimate.solved or problem) if inference.estimate.first else problem
-    sample, choice = Sample(fitted.sample.rows, fitted.sample.units), inference.choice
+    sample = Sample(fitted.sample.rows, fitted.sample.units, survey=fitted.sample.survey)
+    choice = inference.choice
     options = plain_options(choice.cov_kwds, with_rows=True)
     return replace(
         inference,

@@ -13,9 +13,9 @@ from mest.causal.multinomial import MultinomialPropensity
 from mest.causal.results import CausalResults
 from mest.correlation.supplied import absolute_distance
 from mest.covariance import components, estimability
-from mest.covariance.result import Covariance
+from mest.covariance.result import Covariance, DesignDegrees, DesignReport
 from mest.covariance.stages import Stage
-from mest.data import design, factors, rows, sample, source, units
+from mest.data import design, factors, rows, sample, source, survey, units
 from mest.families.response import Response
 from mest.fitting import bread, choice, contract, gmm, unit_terms
 from mest.inference import inference, lost
@@ -46,6 +46,7 @@ from mest.stacking import (
 from mest.stacking.adapters import counts, cox, likelihoods, registry
 from mest.stacking.model import JointModel, Target
 from mest.stacking.stack import Stack
+from mest.surveys.survey import Survey
 from mest.weighting.base import WeightModel
 from mest.weighting.results import WeightResults
 from mest.weighting.treatment import TreatmentWeights
@@ -96,7 +97,9 @@ KINDS = {
         "params names components derivative converged n_dropped solved notes details first",
     ),
     "choice": _made(choice.CovarianceChoice, "cov_type cov_kwds use_t"),
-    "covariance": _made(Covariance, "matrix description df degrees notes estimability benchmark"),
+    "covariance": _made(
+        Covariance, "matrix description df degrees notes estimability benchmark design"
+    ),
     "estimability": _made(estimability.Estimability, "noise constant loadings solitary"),
     "solitary": _made(estimability.Solitary, "own shared free scales noun n_clusters"),
     "sandwich": Kind(
@@ -115,7 +118,7 @@ KINDS = {
     "lost model": _made(lost.LostModel, "reason endog_names exog_names"),
     "lost problem": _made(lost.LostProblem, "model sample"),
     # The data
-    "sample": _made(sample.Sample, "rows units groups weights freq_weights estimated"),
+    "sample": _made(sample.Sample, "rows units groups weights freq_weights estimated survey"),
     "rows": _made(rows.Rows, "source positions n_dropped frame subset is_labelled"),
     "units": _made(units.Units, "labels codes counts"),
     "source": _made(
@@ -125,6 +128,19 @@ KINDS = {
         design.Design, "factors levels products column_names terms is_across_rows is_rowwise"
     ),
     "factor": _set(factors.Factor, "name code width columns objects modules transforms"),
+    # Surveys
+    "survey": _set(Survey, "design=_design frame=_frame"),
+    "survey design": _made(
+        survey.SurveyDesign,
+        "index weights psus strata sizes fractions is_clustered lonely calibrations replicates "
+        "directory",
+    ),
+    "placement": _made(survey.Placement, "design positions"),
+    "calibration": _made(survey.Calibration, "exog names totals method before ratios"),
+    "replicate weights": _made(survey.ReplicateWeights, "weights names coefficients method df"),
+    "directory": _made(survey.Directory, "columns cells"),
+    "design degrees": _made(DesignDegrees, "df"),
+    "design report": _made(DesignReport, "facts plain with_replacement without_replacement"),
     # The equations
     "response": _made(Response, "family"),
     "terms": _made(unit_terms.ModelTerms, "problem params differentiation"),

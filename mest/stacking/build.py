@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mest._typing import Raw
-from mest.binding.estimated import match
+from mest.binding.surveyed import match
 from mest.data.columns import as_floats, as_frame
 from mest.data.formula import caller_namespace
 from mest.data.rows import Rows
@@ -30,6 +30,7 @@ from mest.stacking.recipes import Namespace
 from mest.stacking.sampling import check_nested, inherited_counts, inherited_groups, reweight
 from mest.stacking.stack import Stack, StackProblem
 from mest.stacking.statsmodels_fits import from_statsmodels
+from mest.stacking.surveyed import has_design_weights, inherited_design
 from mest.stacking.unfolding import unfolded
 from mest.stacking.views import Models
 from mest.stacking.world import World
@@ -44,6 +45,7 @@ def stack(
     groups: Raw = None,
     weights: Raw = None,
     freq_weights: Raw = None,
+    survey: Raw = None,
     param_bounds: ParamBounds | None = None,
     missing: str = "raise",
 ) -> EstimatingEquationModel:
@@ -61,6 +63,7 @@ def stack(
         weights: Sampling weights for every equation. A fit that has them is not weighted twice.
             They may be estimated, as for any model.
         freq_weights: Counts of identical rows. By default, those that all the fits share.
+        survey: A `Survey`, whose weights act as `weights` do. By default, that of any fit.
         param_bounds: Open bounds for the target's parameters, such as `{"shape": (0, None)}`.
         missing: Under "raise" it is an error if the target compares a missing value, which
             counts as False. "none" allows that.
@@ -77,9 +80,10 @@ def stack(
     frame = alignment.data_from_fits(fits) if data is None else as_frame(data)
     rows, frame = Rows(frame.index, frame=frame), clean_frame(frame)
     given = {"groups": groups, "weights": weights, "freq_weights": freq_weights}
-    given, matched = match(rows, given, "raise")
+    survey = inherited_design(f.problem for f in fits.values()) if survey is None else survey
+    given, matched = match(rows, given, "raise", survey)
     aligned = {name: rows.select(v, name) for name, v in given.items() if v is not None}
-    shared = None if weights is None else as_floats(aligned["weights"], "weights").ravel()
+    shared = as_floats(aligned["weights"], "weights").ravel() if "weights" in aligned else None
     members, world = [], World(frame, list(fits), shared, Models)
     for name, fitted in fits.items():
         with np.errstate(all="ignore"):
@@ -97,7 +101,9 @@ def stack(
     sample = problem.sample
     for member, state in zip(members, world.values()):
         check_nested(member, fits[member.name].clusters, sample.units)
-        member.has_stack_weights = has_stack_weights(state, sample.units.codes, sample.estimated)
+        member.has_stack_weights = has_design_weights(member, sample) or has_stack_weights(
+            state, sample.units.codes, sample.estimated
+        )
     _add_scales(problem, world)
     notes = [reweight(member, sample.weights, sample.freq_weights) for member in members]
     problem.notes = tuple(filter(None, notes))

@@ -12,13 +12,15 @@ from mest.data.formula import used_frame
 from mest.data.inputs import make_units
 from mest.data.rows import Rows
 from mest.data.sample import Sample
+from mest.data.survey import Placement, SurveyDesign
 from mest.exceptions import DataError, listing, warn
-from mest.stacking import alignment
+from mest.stacking import alignment, surveyed
 from mest.stacking.fitted import array_columns
 from mest.stacking.recipes import mentions
 from mest.stacking.union import Part, joint_sample, labelled_like, places_in, positions_of
 from mest.stacking.weight_fits import WeightFit, with_sources
 from mest.stacking.weighted import Joining
+from mest.surveys import attaching
 
 Columns = list[tuple[Hashable, pd.Series]]
 Numbers = list[tuple[Hashable, Array]]
@@ -38,6 +40,7 @@ class MatchedWeights:
     ) -> None:
         self._factors, self._fits, self._given = tuple(fits), with_sources(fits), given
         self._has_known, self._asked = bool(known), rows
+        self._design: SurveyDesign | None = None
         sources = [fit.problem.sample.rows for fit in (*fits, *self._fits)]
         self._rows = labelled_like(rows, next((r for r in sources if r.is_labelled), sources[0]))
         self._sources = [labelled_like(fit.problem.sample.rows, self._rows) for fit in self._fits]
@@ -90,6 +93,17 @@ class MatchedWeights:
                     "dropped them or never had them. Pass missing='drop' to leave such rows out."
                 )
 
+    def under(self, placement: Placement | None) -> Placement | None:
+        if placement is None:
+            if (design := surveyed.inherited_design(fit.problem for fit in self._fits)) is None:
+                return None
+            placement = attaching.placement_of(design, self._rows, {})
+        known = [values for _, values in self._parts[len(self._factors) :]]
+        factor = surveyed.design_factor(known, placement)
+        self.values = np.where(placement.weights == 0, 0.0, self.values * factor)
+        self._design = placement.design
+        return placement
+
     def on(self, sample: Sample, kept: Array | None) -> Sample:
         kept = np.arange(len(self._rows)) if kept is None else kept
         values, held = self.values[kept], sample.weights
@@ -112,6 +126,11 @@ class MatchedWeights:
             groups = joint.groups[places[-1]]
             units = make_units(pd.Series(groups), sample.freq_weights, sample.rows.index)
             sample = replace(sample, groups=groups, units=units)
+        if self._design is not None:
+            rows = replace(joint.rows, is_labelled=self._rows.is_labelled)
+            placement = attaching.placement_of(self._design, rows, {})
+            surveyed.check_weight_models(self._fits, places, placement)
+            joint = attaching.under(joint, placement)
         joining = Joining(self._factors, self._fits, joint, places, self._has_known)
         return replace(sample, estimated=joining)
 

@@ -61,6 +61,7 @@ def describe(joining: _Joining, sample: Sample) -> tuple[dict[str, str], list[st
     mean = np.average(weights, weights=counts * (weights > 0))
     sizes = (f"{(counts @ w) ** 2 / (counts @ w**2):,.0f}{name}" for name, w in arms.items())
     factors = [fit.title for fit in joining.factors] + ["known weights"] * joining.has_known
+    factors += ["the design"] * (sample.survey is not None and not joining.has_known)
     facts = {
         "Weighted by": " * ".join(factors),
         "Weights used": f"{used.min():.3g} to {used.max():.3g}, mean {mean:.3g}",
@@ -76,7 +77,7 @@ def describe(joining: _Joining, sample: Sample) -> tuple[dict[str, str], list[st
         )
         if len(factors) > 1:  # a single weight model gave its own warning
             warn(notes[-1])
-    if not joining.has_known:
+    if not joining.has_known and sample.survey is None:
         for fit in filter(_has_sampling_weights, joining.factors):
             notes.append(
                 f"The weight model {fit.name!r} was fitted under sampling weights, which are no "

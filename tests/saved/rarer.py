@@ -119,6 +119,11 @@ def rarer_fits():
         "smooth psi": lambda: mest.FunctionModel(
             below, ROWS, ["median"], smooth_psi=below_smoothly
         ).fit([1.0]),
+        "survey": lambda: mest.GLM.from_formula(
+            "y ~ x",
+            ROWS,
+            survey=mest.Survey(ROWS, weights="sw", psu="g").calibrate("1", {"Intercept": 900}),
+        ).fit(),
         "dropped": lambda: mest.FunctionModel(centred, ROWS, ["m"], missing="drop").fit(),
         "cells": lambda: mest.Moments.from_formula("y ~ f", ROWS, statistics="cv").fit(),
         "mad": lambda: mest.RLM.from_formula(

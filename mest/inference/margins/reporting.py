@@ -12,6 +12,7 @@ from mest._options import options
 from mest._typing import Array, Raw
 from mest.binding.problem import is_built_in
 from mest.covariance.alone import stretch_between
+from mest.covariance.survey import survey
 from mest.exceptions import DataError, MestError, check_option, listing, warn
 from mest.fitting.contract import Estimate, Reported, WeightedModel
 from mest.fitting.estimate import evaluate
@@ -219,6 +220,8 @@ def _two_step(
     if corrected is None:
         return None, is_independent
     plain, k = estimate.components.sandwich(), len(corrected)
+    if joint.sample.survey is not None and is_independent:
+        plain = survey(estimate.components, joint.sample).matrix
     through = np.vstack([np.eye(k), joint.linearised(estimate.params).gradient])
     stretch = np.eye(len(plain))
     stretch[:, :k] += through @ (stretch_between(plain[:k, :k], corrected) - np.eye(k))

@@ -33,6 +33,9 @@ def _clusters_in_levels(problem: UnderModel, choice: CovarianceChoice) -> list[A
     """For each way of clustering that a covariance has beyond the units."""
     rows, options = problem.sample.rows, choice.options(problem.sample)
     estimator = choice.estimator(problem.sample)
+    if problem.levels is not None and choice.follows_design(problem.sample):
+        psus = getattr(problem.sample.survey, "psus", ())
+        return [_distinct(problem.levels, psus)] if len(psus) else []
     given = options.get({cluster.cluster: "groups", hac.hac_groupsum: "time"}.get(estimator, ""))  # type: ignore[arg-type]
     if problem.levels is None or given is None or given is OWN_UNITS:
         return []
@@ -61,7 +64,9 @@ def under(problem: UnderModel, estimate: Estimate, choice: CovarianceChoice) -> 
         if (few := ~alone & (counts < _FEW)).any() and not choice.cov_kwds.get("df"):
             notes.append(
                 f"The rows of {listing(names[few], 4)} are fewer than {_FEW} units or clusters, so "
-                f"their intervals tend to be too short. Use {RECOMMENDED}."
+                "their intervals tend to be too short."
+                + f" Use {RECOMMENDED}."
+                * (problem.sample.survey is None)
             )
     kept = [note for note in estimate.notes if note not in details.get("covariance notes", ())]
     # As for a parameter on its boundary, whatever holds one of these has no error.

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import special
 
 from mest.exceptions import IdentificationError
+from mest.inference.intervals import critical_values
 from mest.inference.score.restricted import NoRestrictedFit, Path, Restricted
 from mest.inference.score.statistic import Statistic, statistic_at
 
@@ -39,10 +40,10 @@ class Accepted(NamedTuple):
 
 
 class Inversion:
-    def __init__(self, path: Path, alpha: float) -> None:
+    def __init__(self, path: Path, alpha: float, df: float = np.inf) -> None:
         self._path, self._spare = path, path.system.spare
         self._most_misfit = float(special.chdtri(self._spare or 1, MISFIT_SHARE * alpha))
-        self._critical = float(-special.ndtri(alpha / 2))
+        self._critical = float(critical_values(alpha, np.asarray(df)))
         self._centre, self._unit = float(path.centre[0]), self._critical * float(path.scales[0])
         self._seen: dict[float, Statistic] = {}
         self._ended: dict[int, str] = {}

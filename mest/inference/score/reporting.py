@@ -10,7 +10,7 @@ from scipy import special
 from mest._typing import Array, Raw
 from mest.exceptions import ConvergenceError, DataError, IdentificationError, warn
 from mest.fitting.limits import refuse_outside
-from mest.inference.hypotheses import parse_constraints
+from mest.inference.hypotheses import design_df, parse_constraints, tail_area
 from mest.inference.inference import Inference
 from mest.inference.intervals import check_alpha
 from mest.inference.score.inversion import MISFIT_SHARE, Accepted, Inversion
@@ -21,7 +21,7 @@ from mest.solvers.linear import rank
 
 
 class ScoreTest(NamedTuple):
-    """The statistic, its chi-squared p-value and the number of constraints."""
+    """The statistic, its p-value and the number of constraints."""
 
     statistic: float
     pvalue: float
@@ -73,7 +73,7 @@ def score_test(inference: Inference, hypothesis: Raw) -> ScoreTest:
         raise IdentificationError(
             f"There is no score test, because under the hypothesis {error}."
         ) from None
-    pvalue = float(special.chdtrc(len(values), found.value))
+    pvalue = tail_area(found.value, len(values), design_df(inference, reported))
     misfit = special.chdtrc(system.spare, found.misfit) if system.spare else 1.0
     if misfit < min(MISFIT_SHARE * 0.05, pvalue) and pvalue > 0.01:
         warn(
@@ -113,9 +113,9 @@ def _describe(accepted: Accepted, pieces: Array) -> str:
     )
 
 
-def _interval(system: System, row: Array, alpha: float) -> tuple[float, float, str]:
+def _interval(system: System, row: Array, alpha: float, df: float) -> tuple[float, float, str]:
     try:
-        accepted = Inversion(Path(system, row[None]), alpha).accepted()
+        accepted = Inversion(Path(system, row[None]), alpha, df).accepted()
     except (NoRestrictedFit, IdentificationError) as error:
         return np.nan, np.nan, f"is given as NaN, because at some value {error}."
     if not accepted.pieces:
@@ -134,7 +134,8 @@ def score_bounds(inference: Inference, alpha: float, chosen: list[int]) -> Array
         if not inference.bse[j] > 0:
             ends[:] = inference.params[j] + inference.bse[j]
             continue
-        ends[0], ends[1], remark = _interval(system, row, alpha)
+        df = design_df(inference, np.eye(len(inference.names))[[j]])
+        ends[0], ends[1], remark = _interval(system, row, alpha, df)
         if remark:
             warn(f"The {100 * (1 - alpha):g}% score set for {inference.names[j]!r} {remark}")
     return bounds

@@ -50,6 +50,8 @@ def _choice_under_hypothesis(inference: Inference) -> CovarianceChoice:
     estimator = choice.estimator(inference.problem.sample)
     if estimator is None:
         return choice
+    if choice.follows_design(inference.problem.sample):
+        return CovarianceChoice("survey")
     if estimator is basic.windmeijer:  # the test has no first step to allow for
         return CovarianceChoice()
     if estimator not in (*_PLAIN, *_BY_LEVERAGE, *DEPENDENT_UNITS):

@@ -1,0 +1,1 @@
+"""Survey designs: reading and checking them, calibration, and matching rows to them."""
