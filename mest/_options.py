@@ -9,8 +9,8 @@ class Options:
 
     Attributes:
         max_design_bytes: A formula whose design matrix would be larger is refused.
-        progress: Whether long Dask fits report progress. `None` means on a terminal or in a
-            notebook only.
+        progress: Whether Dask fits and resampling report progress. `None` means after two
+            seconds, on a terminal or in a notebook only.
     """
 
     max_design_bytes: int = 4 * 2**30

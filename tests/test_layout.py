@@ -13,7 +13,7 @@ LAYERS = [
     "families correlation covariance surveys",
     "fitting",
     "binding",
-    "partitioned",
+    "partitioned resampling",
     "inference",
     "results",
     "models",

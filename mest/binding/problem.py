@@ -12,7 +12,7 @@ import pandas as pd
 
 from mest._typing import Array, Raw
 from mest.binding.bound import Bound
-from mest.binding.parts import Setting
+from mest.binding.parts import PerRow, Setting
 from mest.covariance.registry import check_unit_count
 from mest.data.design import refuse_wide
 from mest.data.formula import FormulaData, Terms
@@ -72,6 +72,9 @@ class ModelProblem(Bound):
     reported_names = Setting[list[str] | None](None)
     # On Dask, where each partition's model is made anew: the options of `fit`.
     fit_options = Setting[Mapping[str, Raw]]({})
+    # See `replicated`. No results hold a replicate, so these are never saved.
+    is_replicate = Setting(False)
+    copies = PerRow[Array | None](None)
 
     param_names = property(lambda self: self.model.param_names)  # type: ignore[assignment]
     param_bounds = property(lambda self: self.model.param_bounds)  # type: ignore[assignment]
@@ -128,6 +131,9 @@ class ModelProblem(Bound):
         if bandwidth is not None:
             raise DataError("bandwidth has no effect on a model with its own smooth_psi.")
         return self.changed(is_smoothed=True)
+
+    def replicated(self, copies: Array | None) -> Self:
+        return self.changed(is_replicate=True, copies=copies)
 
     def start(self) -> Raw:
         return self.model.start_params()

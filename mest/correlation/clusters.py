@@ -22,6 +22,8 @@ Values = TypeVar("Values", bound=Array | None)
 class Clusters:
     """Rows sorted by cluster, then time, with each repeated as often as it counts.
 
+    `copies` repeats whole clusters, as further clusters. It has an entry for each row.
+
     Attributes:
         order: The model's row for each sorted row, or None if they are the same.
         periods: Each sorted row's rank among all distinct times, or else its place in its cluster.
@@ -29,21 +31,32 @@ class Clusters:
     """
 
     def __init__(
-        self, units: Units, periods: Array | None, times: pd.Index | None, counts: Array | None
+        self,
+        units: Units,
+        periods: Array | None,
+        times: pd.Index | None,
+        counts: Array | None,
+        copies: Array | None = None,
     ) -> None:
         assert units.codes is not None
         self.n_rows, self.is_by_time = len(units.codes), periods is not None
         keys = units.codes if times is None else units.codes * (len(times) + 1) + periods
         self.order: Array | None = None
-        if counts is not None or (keys[1:] < keys[:-1]).any():
+        if counts is not None or copies is not None or (keys[1:] < keys[:-1]).any():
             order = np.argsort(keys, kind="stable")
             self.order = order if counts is None else np.repeat(order, counts[order].astype(int))
-        codes = self.arrange(units.codes)
-        is_first = np.concatenate([[True], codes[1:] != codes[:-1]])
+        codes = apart = self.arrange(units.codes)
+        if copies is not None:
+            numbers, rows = np.nonzero(np.arange(copies.max())[:, None] < self.arrange(copies))
+            self.order, codes = self.arrange(np.arange(self.n_rows))[rows], codes[rows]
+            apart, counts = numbers * len(units) + codes, copies * (1 if counts is None else counts)
+        is_first = np.concatenate([[True], apart[1:] != apart[:-1]])
         self.starts = np.flatnonzero(is_first)
         self.sizes = np.diff(self.starts, append=len(codes))
         self.codes = np.cumsum(is_first) - 1
         self.labels = units.labels[codes[self.starts]]
+        if copies is not None and copies.max() > 1:
+            self.labels = pd.RangeIndex(len(self.starts))
         self._counts = counts
         if periods is None or times is None:
             self.periods = np.arange(len(codes)) - self.starts[self.codes]

@@ -2,7 +2,7 @@
 
 import functools
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from mest._typing import Raw
 from mest.covariance import basic, cluster, corrections, hac, survey
 from mest.covariance.components import Components, Sandwich
 from mest.covariance.definiteness import check_definite
+from mest.covariance.refits import RESAMPLING, check_bootstrap
 from mest.covariance.result import Covariance
 from mest.exceptions import DataError, check_keywords, check_option
 
@@ -66,20 +67,29 @@ def standard_name(cov_type: object) -> str | None:
     return next((name for name, func in ESTIMATORS.items() if func is estimator), None)
 
 
+def _check_names(cov_type: CovType, cov_kwds: dict[str, Raw], options: Collection[str]) -> None:
+    try:
+        check_keywords(f"cov_type={cov_type!r}", cov_kwds, options)
+    except TypeError as error:
+        advice = " For clusters, give the model groups=." * ("groups" in cov_kwds.keys() - options)
+        raise UnknownOption(f"{error} It takes {sorted(options) or 'none'}.{advice}") from None
+
+
+def check_resampling(name: str, cov_kwds: dict[str, Raw]) -> None:
+    _check_names(name, cov_kwds, RESAMPLING[name])
+    check_bootstrap(**cov_kwds)
+
+
 def find_estimator(cov_type: CovType, cov_kwds: dict[str, Raw]) -> Callable[..., Covariance] | None:
     """The built-in estimator, with its options checked, or None for a user's function."""
     if callable(cov_type):
         return None
     estimator = _BY_FOLDED_NAME.get(str(cov_type).casefold())
     if estimator is None:
-        check_option("cov_type", cov_type, ESTIMATORS)
+        check_option("cov_type", cov_type, [*ESTIMATORS, *RESAMPLING])
     assert estimator is not None
     options = _options(estimator)
-    try:
-        check_keywords(f"cov_type={cov_type!r}", cov_kwds, options)
-    except TypeError as error:
-        advice = " For clusters, give the model groups=." * ("groups" in cov_kwds.keys() - options)
-        raise UnknownOption(f"{error} It takes {sorted(options) or 'none'}.{advice}") from None
+    _check_names(cov_type, cov_kwds, options)
     for name, required in options.items():
         if required and cov_kwds.get(name) is None:
             raise DataError(f"cov_type={cov_type!r} needs {name!r} in cov_kwds.")

@@ -7,6 +7,7 @@ import numpy as np
 
 from mest._typing import Array
 from mest.covariance.estimability import Estimability, Way
+from mest.covariance.refits import Refits
 
 
 class Degrees(Protocol):
@@ -55,6 +56,7 @@ class Covariance:
             or one for each stage.
         ways: The clusters that it rests on, if they are not the units.
         benchmark: HC2's matrix, from a correction that should come out near it.
+        refits: The replicates that it comes from, if it does.
     """
 
     matrix: Array
@@ -65,4 +67,5 @@ class Covariance:
     ways: list[Way] | None = None
     estimability: Estimability | None = None
     benchmark: Array | None = None
+    refits: Refits | None = None
     design: DesignReport | None = None

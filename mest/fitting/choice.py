@@ -13,9 +13,11 @@ from mest.covariance.alone import as_when_alone
 from mest.covariance.components import Sandwich
 from mest.covariance.definiteness import check_definite
 from mest.covariance.estimability import assess
+from mest.covariance.refits import RESAMPLING
 from mest.covariance.registry import (
     DEPENDENT_UNITS,
     CovType,
+    check_resampling,
     check_unit_count,
     find_estimator,
     from_function,
@@ -60,14 +62,25 @@ class CovarianceChoice:
     def follows_design(self, sample: Sample) -> bool:
         return sample.survey is not None and self.estimator(sample) in _BY_DESIGN
 
+    @property
+    def resampling(self) -> str | None:
+        """ "jackknife" or "bootstrap", for which `estimator` and `apply` give the plain sandwich."""
+        name = str(self.cov_type).casefold()
+        return name if name in RESAMPLING else None
+
     def options(self, sample: Sample) -> dict[str, Raw]:
         """`cov_kwds`, where clusters default to the model's own groups."""
+        if self.resampling:
+            return {}
         is_cluster = str(self.cov_type).casefold() == "cluster"
         if is_cluster and self.cov_kwds.get("groups") is None and sample.is_grouped:
             return {**self.cov_kwds, "groups": OWN_UNITS}
         return dict(self.cov_kwds)
 
     def estimator(self, sample: Sample) -> Callable[..., Covariance] | None:
+        if name := self.resampling:
+            check_resampling(name, self.cov_kwds)
+            return find_estimator("HC0" if sample.survey is None else "survey", {})
         estimator = find_estimator(self.cov_type, self.options(sample))
         if estimator is survey.survey and sample.survey is None:
             raise DataError("cov_type='survey' needs a design. Give the model survey=Survey(...).")

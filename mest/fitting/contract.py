@@ -261,6 +261,17 @@ class Problem(Hooks, abc.ABC):
         """With the working quantities that `reweighted` and `with_arrays` held worked out anew."""
         return self
 
+    def replicated(self, copies: Array | None) -> Self:
+        """After `reweighted`, for a replicate: with every step that came before the root redone.
+
+        `copies` says for how many copies of each row's unit its weight stands, if it does.
+        """
+        return self
+
+    def function_across_units(self, params: Array) -> str | None:
+        """Of one that has `constituents`: what to call any function of it that ties units."""
+        return None
+
     def renamed(self, names: list[str]) -> Self:
         """As results hold it, if they show other parameters than its own."""
         return self

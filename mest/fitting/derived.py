@@ -31,5 +31,8 @@ class Derived(Problem):
             raise DataError("freq_weights change its equations. Fit it with them.")
         return self.around(self.inner.reweighted(weights, counts))
 
+    def replicated(self, copies: Array | None) -> Self:
+        return self.around(self.inner.replicated(copies))
+
     def settled(self) -> Self:
         return self.around(self.inner.settled())

@@ -34,6 +34,14 @@ _INDEPENDENT, _BY_DESIGN = "independent units", "survey design"
 _AMPLE_UNITS = 500
 
 
+class FirstStep(NamedTuple):
+    """What it takes to make it again. `weight` is the user's, and `params` its root."""
+
+    weight: Array | None
+    params: Array
+    is_independent: bool
+
+
 class Projected(Derived):
     """The moments times W J, with the Jacobian J held at the point of evaluation.
 
@@ -41,17 +49,21 @@ class Projected(Derived):
     matrix does not depend on units of measurement.
     """
 
+    # Of the first step of a replicate: see `Problem.replicated`.
+    copies: Array | None = None
+
     def __init__(
         self,
         inner: Problem,
         weight: Array | None,
         derivative: Derivative,
         projection: Array | None = None,
+        first_step: FirstStep | None = None,
     ) -> None:
         super().__init__(inner)
         self.param_names, self.param_bounds = inner.param_names, inner.param_bounds
         self.weight, self.derivative, self.projection = weight, derivative, projection
-        self.traits = Traits(continuous=inner.traits.continuous)
+        self.traits, self.first_step = Traits(continuous=inner.traits.continuous), first_step
 
     def anchored(self, params: Array) -> Projected:
         if self.projection is not None:
@@ -62,7 +74,13 @@ class Projected(Derived):
             raise ArithmeticError("the moments are not finite")
         jacobian = equations.checked_jacobian(point)
         if self.weight is None:
-            projection = jacobian / np.where(point.spread > 0, point.spread, 1.0)[:, None] ** 2
+            squares = point.spread**2
+            if (copies := self.copies) is not None:
+                rows, held = point.provider.rows().func(params), self.sample.square_multiplier
+                squares = (
+                    (1.0 if held is None else held) / np.where(copies, copies, np.inf) @ rows**2
+                )
+            projection = jacobian / np.where(squares > 0, squares, 1.0)[:, None]
         elif self.weight.shape == (len(jacobian),) * 2:
             projection = self.weight @ jacobian
         else:
@@ -70,7 +88,8 @@ class Projected(Derived):
                 f"first_step_weight must be {len(jacobian)} x {len(jacobian)}, one row for each "
                 "moment."
             )
-        return Projected(point.provider.problem, self.weight, self.derivative, projection)
+        inner = point.provider.problem
+        return Projected(inner, self.weight, self.derivative, projection, self.first_step)
 
     def projection_at(self, params: Array) -> Array:
         return cast(Array, self.anchored(params).projection)
@@ -81,6 +100,23 @@ class Projected(Derived):
 
     def moments(self) -> Problem:
         return self.inner
+
+    def replicated(self, copies: Array | None) -> Projected:
+        if (made := self.first_step) is None or not (made.is_independent or copies is None):
+            raise DataError(
+                "To be resampled, GMM must have made its own first step, for independent units. "
+                "Fit it again with this cov_type, giving the model any clusters as groups=."
+            )
+        inner = self.inner.replicated(copies).settled()
+        first = _first_equations(inner, made.weight, self.derivative)
+        first.copies = copies
+        params = _first_step(first, made.params, Settings())[1]
+        if made.is_independent:
+            provider = provider_of(inner, len(params)).anchored(params)
+            variance = provider.meat_of_copies(params, None, copies)
+        else:
+            variance = moment_covariance(inner, params, CovarianceChoice("survey"))[0]
+        return _second_equations(inner, params, variance, self.derivative, made)[0]
 
     def start(self) -> Raw:
         return self.inner.start()
@@ -166,6 +202,35 @@ def _smoothed_jacobian(projected: Projected, params: Array, derivative: Derivati
     return np.where(jumping[:, None], wide_jacobian(rows, params, steps)[0], continuous)
 
 
+def _first_equations(problem: Problem, given: Raw, derivative: Derivative) -> Projected:
+    weight = problem.first_step_weight() if given is None else given
+    return Projected(problem, None if weight is None else np.asarray(weight, float), derivative)
+
+
+def _second_equations(
+    problem: Problem,
+    params: Array,
+    covariance: Array,
+    derivative: Derivative,
+    made: FirstStep | None,
+) -> tuple[Projected, Array | None]:
+    """From the first root and the moments' variance there; with their derivative if they jump."""
+    inverse = invert(covariance)
+    if inverse.singular:
+        assert inverse.undetermined is not None
+        raise IdentificationError(
+            "GMM has no weight matrix: the moments "
+            f"{listing(np.flatnonzero(inverse.undetermined))} are redundant, or there are no more "
+            "units than moments."
+        )
+    efficient = Projected(problem, inverse.matrix, derivative, None, made)
+    with np.errstate(all="ignore"):
+        smoothed = _smoothed_jacobian(efficient, params, derivative)
+    if smoothed is not None:
+        efficient.projection = inverse.matrix @ smoothed
+    return efficient, smoothed
+
+
 class _Steps(NamedTuple):
     """The first step's equations and root, and there the moments' variance and its inverse."""
 
@@ -220,43 +285,33 @@ def estimate_by_gmm(
     derivative = "auto" if settings.derivative == "smoothed" else settings.derivative
     outer = replace(settings, derivative="auto") if callable(derivative) else settings
     if solve:
-        weight = problem.first_step_weight() if first_weight is None else first_weight
-        weight = None if weight is None else np.asarray(weight, dtype=float)
+        first = _first_equations(problem, first_weight, derivative)
         with np.errstate(all="ignore"):
-            first, params = _first_step(Projected(problem, weight, derivative), params, outer)
+            first, params = _first_step(first, params, outer)
     else:
         params = as_params(params, declared_names(problem), "params")
     covariance, dependence = moment_covariance(problem, params, choice)
-    inverse = invert(covariance)
-    if inverse.singular:
-        assert inverse.undetermined is not None
-        raise IdentificationError(
-            "GMM has no weight matrix: the moments "
-            f"{listing(np.flatnonzero(inverse.undetermined))} are redundant, or there are no more "
-            "units than moments."
-        )
-    efficient = Projected(problem, inverse.matrix, derivative)
-    with np.errstate(all="ignore"):
-        smoothed = _smoothed_jacobian(efficient, params, derivative)
-    if smoothed is not None:
-        efficient.projection = inverse.matrix @ smoothed
+    is_independent = (
+        dependence == _INDEPENDENT or choice.options(problem.sample).get("groups") is OWN_UNITS
+    )
+    given = None if first_weight is None else np.array(first_weight, dtype=float)
+    made = FirstStep(given, params, is_independent) if solve else None
+    efficient, smoothed = _second_equations(problem, params, covariance, derivative, made)
+    weight = cast(Array, efficient.weight)
     estimate = (estimating.fit if solve else estimating.evaluate)(efficient, params, outer)
     estimate.details["facts"]["GMM weight"] = f"two-step, {dependence}"
     total = provider_of(problem, len(params)).anchored(estimate.params).total(estimate.params)
     if df := len(total) - len(params):
-        statistic = float(total @ inverse.matrix @ total)
+        statistic = float(total @ weight @ total)
         estimate.details["jtest"] = (statistic, df, float(special.chdtrc(df, statistic)))
     corrected = None
     # It takes 2k passes over the rows, which is not worth a note on so many units.
     is_negligible = estimate.components.n_units > max(_AMPLE_UNITS * len(total), 10_000)
     if solve and (choice.estimator(problem.sample) is basic.windmeijer or not is_negligible):
-        steps = _Steps(first, params, covariance, inverse.matrix, smoothed)
+        steps = _Steps(first, params, covariance, weight, smoothed)
         # The fit stands even if the moments are undefined beside the first root.
         with np.errstate(all="ignore"), suppress(MestError, ArithmeticError, np.linalg.LinAlgError):
             corrected = _windmeijer(steps, estimate, total, choice)
-    is_independent = (
-        dependence == _INDEPENDENT or choice.options(problem.sample).get("groups") is OWN_UNITS
-    )
     if problem.sample.survey is not None:
         is_independent = dependence == _BY_DESIGN
     estimate.details["two_step"] = (corrected, is_independent)

@@ -138,6 +138,15 @@ class Provider:
         scores = self.unit_scores(params, sums)
         return outer_sum(scores, self.problem.sample.units.counts), scores
 
+    def meat_of_copies(self, params: Array, sums: Sums | None, copies: Array | None) -> Array:
+        """The meat if each row's weight stands for `copies` of its unit, which are independent."""
+        if copies is None:
+            return self.meat(params, sums)[0]
+        sample = self.problem.sample
+        each = sample.units.sum(copies) / np.maximum(sample.units.sum(np.ones(sample.nobs)), 1)
+        counts = 1.0 if sample.units.counts is None else sample.units.counts
+        return outer_sum(self.unit_scores(params, sums), counts / np.where(each > 0, each, np.inf))
+
     def rows(self) -> Rows:
         """The rows, for looking into jumps and poles. They are NaN outside psi's domain."""
         problem, weights = self.problem, self.problem.sample.weights

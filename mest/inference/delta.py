@@ -14,6 +14,7 @@ from mest.exceptions import DataError, listing
 from mest.fitting.contract import Reported
 from mest.inference.inference import Inference
 from mest.inference.named import by_name
+from mest.inference.replicates import Step
 
 
 def as_vector(result: Raw) -> Raw:
@@ -76,7 +77,14 @@ def transformed(inference: Inference, func: Callable[[Raw], Raw], names: Raw) ->
     if (bad := ~(np.isfinite(value) & np.isfinite(gradient).all(axis=1))).any():
         which = listing(np.array(names)[bad])
         raise DataError(f"func or its derivative is not finite at the estimates, for {which}.")
-    return inference.reporting(Reported(value, names, gradient))
+    scales = inference.bse
+    step = Step(
+        lambda params: as_vector(call(params)),
+        lambda params: linearise(call, params, scales)[1],
+        inference.params,
+        Reported(value, names, gradient),
+    )
+    return inference.reporting(step)
 
 
 def _is_diagonal(gradient: Array) -> bool:

@@ -19,6 +19,8 @@ from mest.fitting.settings import Settings
 from mest.inference import intervals, weighted, withholding
 from mest.inference.imputations import Imputations
 from mest.inference.lost import LostDegrees, plain_options
+from mest.inference.replicates import Replicates, Step
+from mest.resampling.covariances import by_refitting
 
 
 @dataclass(eq=False)
@@ -29,6 +31,9 @@ class Inference:
         params, names: What is reported, to which `cov`, `bse` and `df` belong.
         gradient: Their derivative with respect to the fitted parameters, unless they are those.
         remarks: Notes on their errors.
+        replicates: Their values in the covariance's refits, if it has any and those can be had.
+        steps: If they are a user's functions, the way to them from the fitted parameters. None
+            once those functions are lost.
     """
 
     problem: Problem
@@ -43,6 +48,8 @@ class Inference:
     bse: Array
     df: Array
     remarks: Sequence[str] = ()
+    replicates: Replicates | None = None
+    steps: tuple[Step, ...] | None = None
 
     @classmethod
     def of(
@@ -64,6 +71,7 @@ class Inference:
         else:
             two_step = estimate.details.get("two_step")
             covariance = choice.apply(estimate.components, problem, estimate.names, two_step)
+        covariance = by_refitting(covariance, estimate, problem, choice)
         if diagnosed := getattr(problem, "diagnosed", None):  # a model's, or that of margins
             estimate = diagnosed(estimate, choice)
         return cls.given(problem, estimate, choice, covariance, reported)
@@ -81,20 +89,35 @@ class Inference:
         params, names, gradient = reported or (estimate.params, estimate.names, None)
         use_t = covariance.degrees is not None if choice.use_t is None else bool(choice.use_t)
         fields = problem, estimate, choice, covariance, params, names, gradient, use_t
-        return _with_errors(cls(*fields, cov=params, bse=params, df=params))
+        new = _with_errors(cls(*fields, cov=params, bse=params, df=params))
+        if covariance.refits is not None and not estimate.details.get("transformed"):
+            new.replicates = Replicates.of(covariance.refits, estimate.params, reported)
+        return new
 
     def under(self, choice: CovarianceChoice) -> Inference:
         if isinstance(self.covariance.degrees, Imputations):
             raise MestError("These results are pooled. Choose the covariance of each fit instead.")
         gradient = cast(Array, self.gradient)
         shown = None if self.shows_own else Reported(self.params, self.names, gradient)
-        return self.of(self.problem, self.estimate, choice, shown)
+        new = self.of(self.problem, self.estimate, choice, shown)
+        new.steps, refits = self.steps, new.covariance.refits
+        if refits is not None and self.steps and all(step.is_unchanged for step in self.steps):
+            new.replicates = Replicates.of(refits, new.estimate.params, None)
+            for step in self.steps:
+                new.replicates = new.replicates.through(step, refits)
+        return new
 
     def using_t(self, use_t: bool) -> Inference:
         return _with_errors(replace(self, choice=replace(self.choice, use_t=use_t), use_t=use_t))
 
-    def reporting(self, reported: Reported) -> Inference:
+    def reporting(self, step: Step) -> Inference:
         """For functions of what is reported now."""
+        reported, steps, replicates = step.result, self.steps, None
+        if not self.estimate.details.get("transformed"):
+            own = Reported(self.params, self.names, self.fitted_contrasts(np.eye(len(self.names))))
+            steps = () if self.gradient is None else (Step.linear(self.estimate.params, own),)
+        if self.replicates is not None and self.covariance.refits is not None:
+            replicates = self.replicates.through(step, self.covariance.refits)
         return _with_errors(
             replace(
                 self,
@@ -105,6 +128,8 @@ class Inference:
                 params=reported.values,
                 names=reported.names,
                 gradient=self.fitted_contrasts(reported.gradient),
+                replicates=replicates,
+                steps=None if steps is None else (*steps, step),
             )
         )
 
@@ -122,13 +147,17 @@ class Inference:
         )
         components.probed = dict(old.probed)
         details = {name: value for name, value in self.estimate.details.items() if name != "rows"}
-        options = plain_options(self.choice.cov_kwds)
+        options, refits = plain_options(self.choice.cov_kwds), self.covariance.refits
+        if self.choice.resampling and refits is not None:
+            refits = refits.without_labels()
         return replace(
             self,
             problem=self.problem.without_data(),
             estimate=replace(self.estimate, components=components, solved=None, details=details),
             choice=CovarianceChoice(self.cov_type_name, options, self.choice.use_t),
-            covariance=replace(self.covariance, degrees=self.lost_degrees()),
+            covariance=replace(self.covariance, degrees=self.lost_degrees(), refits=refits),
+            replicates=self.replicates and self.replicates.without_data(),
+            steps=None,  # a function may have rows in its closure
         )
 
     def lost_degrees(self) -> LostDegrees | Imputations | DesignDegrees | None:

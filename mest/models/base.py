@@ -247,7 +247,7 @@ class EstimatingEquationModel(abc.ABC):
             bandwidth: The half-width of a smoothed derivative, in the parameters' units.
             disp: Ignored, since a fit prints nothing.
             **options: Those of particular models: `bread` for GLM and GEE, `first_step_weight`
-                for GMM, `progress` on Dask.
+                for GMM, `progress` on Dask and for resampling.
 
         Raises:
             ConvergenceError: If no root is found.

@@ -103,6 +103,8 @@ class RandomInterceptProblem(ModelProblem):
         return slopes - means * mean_score[codes]  # type: ignore[index]
 
     def root(self, given: Array | None, settings: Settings) -> Array | None:
+        # An sd of zero is always a root, so only its own start tells whether a replicate's is that.
+        given = None if self.is_replicate else given
         direct = self.direct_root(given)
         if direct is not None or given is not None or not self.known_traits().analytic:
             return direct

@@ -36,7 +36,8 @@ class RLMProblem(ModelProblem):
     n_counted = Setting(np.inf)
 
     def count(self) -> float:
-        return float((self.sample.row_weights > 0) @ self.sample.row_counts)
+        counts = self.sample.row_counts * (1.0 if self.copies is None else self.copies)
+        return float((self.sample.row_weights > 0) @ counts)
 
     def settled(self) -> Self:
         return self if (n := self.count()) == self.n_counted else self.changed(n_counted=n)
@@ -90,7 +91,8 @@ class RLMProblem(ModelProblem):
 
     def direct_root(self, start: Array | None) -> Array | None:
         # Where psi jumps, the reweighting has already found the root that others report.
-        return self.start() if start is None and not self.traits.continuous else None
+        is_free = start is None or self.is_replicate
+        return self.start() if is_free and not self.traits.continuous else None
 
     def facts(self, params: Array) -> dict[str, object]:
         how = "MAD" if self.uses_mad else "Huber's proposal 2"

@@ -10,6 +10,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from mest._progress import reporting
 from mest._typing import Raw
 from mest.binding.problem import Model, ModelProblem
 from mest.data.columns import is_dask, sorted_labels, with_plain_text
@@ -31,7 +32,7 @@ from mest.partitioned.fitting import DaskRows
 from mest.partitioned.labels import hashed
 from mest.partitioned.locality import Witnesses, check_between, check_within
 from mest.partitioned.partitions import Census, require_columns
-from mest.partitioned.running import DaskFrame, active_client, reporting, run, task
+from mest.partitioned.running import DaskFrame, active_client, run, task
 
 _KEY = "(unit)"
 

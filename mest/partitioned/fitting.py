@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from mest._progress import reporting
 from mest._typing import Raw
 from mest.binding.problem import ModelProblem
 from mest.covariance import basic, cluster, survey
@@ -16,7 +17,6 @@ from mest.fitting.choice import OWN_UNITS, CovarianceChoice
 from mest.fitting.contract import Problem
 from mest.partitioned.partitions import Partitions, T
 from mest.partitioned.provider import DaskProvider, DaskTerms
-from mest.partitioned.running import reporting
 from mest.partitioned.survey import design_covariance
 from mest.partitioned.unit_sums import Meats
 
@@ -26,9 +26,11 @@ _FROM_SUMS = (basic.hc0, basic.hc1, basic.cr1, cluster.cluster, survey.survey)
 def watching(
     problem: Problem, choice: CovarianceChoice, progress: bool | None
 ) -> contextlib.AbstractContextManager[object]:
-    """On Dask: check what was asked for, and show the progress of the passes made inside."""
+    """Show the progress of the work inside, and on Dask check what was asked for."""
     if problem.partitions is None:
-        return contextlib.nullcontext()
+        return contextlib.nullcontext() if progress is None else reporting(progress)
+    if choice.resampling:
+        raise _unavailable(choice.cov_type)
     if choice.estimator(problem.sample) not in (*_FROM_SUMS, None):
         raise _unavailable(choice.cov_type)
     if problem.traits.overidentified:

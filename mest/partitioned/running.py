@@ -2,16 +2,13 @@
 
 from __future__ import annotations
 
-import contextlib
-import contextvars
 import sys
-import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mest._options import options
+from mest._progress import Progress, reporting
 
 if TYPE_CHECKING:
     from dask.dataframe import DataFrame as DaskFrame
@@ -19,8 +16,6 @@ if TYPE_CHECKING:
     from distributed import Client
 else:  # Dask is optional
     DaskFrame = Delayed = Client = object
-
-_QUIET_SECONDS = 2.0
 
 
 class Failure:
@@ -63,50 +58,11 @@ def active_client() -> Client | None:
         return None
 
 
-class _Progress:
-    def __init__(self, asked: bool | None) -> None:
-        is_interactive = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()
-        self._enabled = is_interactive if asked is None else asked
-        self._start = time.monotonic()
-        self._next = self._start + (0.0 if asked else _QUIET_SECONDS)
-        self.passes, self.has_shown = 0, False
-
-    def show(self, share: float) -> None:
-        now = time.monotonic()
-        if self._enabled and (now >= self._next or (share == 1 and self.has_shown)):
-            self._next, self.has_shown = now + 0.2, True
-            line = (
-                f"mest: pass {self.passes} over the partitions, {share:4.0%}, "
-                f"{now - self._start:.0f} s"
-            )
-            print(f"\r{line}", end="", file=sys.stderr, flush=True)
-
-
-_CURRENT: contextvars.ContextVar[_Progress | None] = contextvars.ContextVar(
-    "progress", default=None
-)
-
-
-@contextlib.contextmanager
-def reporting(asked: bool | None = None) -> Iterator[_Progress]:
-    """One progress line for all the passes made inside."""
-    if (current := _CURRENT.get()) is not None:
-        yield current
-        return
-    progress = _Progress(options.progress if asked is None else asked)
-    token = _CURRENT.set(progress)
-    try:
-        yield progress
-    finally:
-        _CURRENT.reset(token)
-        if progress.has_shown:
-            print(file=sys.stderr)
-
-
 def run(tasks: list[Delayed]) -> list[Any]:
     """The results of tasks, in order."""
     with reporting() as progress:
         progress.passes += 1
+        progress.doing = f"pass {progress.passes} over the partitions"
         client = active_client()
         results = (
             _run_locally(tasks, progress) if client is None else _run_on(client, tasks, progress)
@@ -118,7 +74,7 @@ def run(tasks: list[Delayed]) -> list[Any]:
     return results
 
 
-def _run_locally(tasks: list[Delayed], progress: _Progress) -> list[object]:
+def _run_locally(tasks: list[Delayed], progress: Progress) -> list[object]:
     import dask
 
     def after_task(key: str, result: object, graph: object, state: dict, worker: int) -> None:
@@ -128,7 +84,7 @@ def _run_locally(tasks: list[Delayed], progress: _Progress) -> list[object]:
     return list(dask.compute(*tasks, callbacks=[(None, None, None, after_task, None)]))
 
 
-def _run_on(client: Client, tasks: list[Delayed], progress: _Progress) -> list[object]:
+def _run_on(client: Client, tasks: list[Delayed], progress: Progress) -> list[object]:
     from distributed import as_completed
 
     futures = client.compute(tasks)

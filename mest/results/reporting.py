@@ -140,4 +140,5 @@ def _notes(inference: Inference, exp: bool) -> list[str]:
     if inference.estimate.details.get("transformed"):
         notes.append("These are functions of the fitted parameters, by the delta method.")
         notes += [_AGAINST_ZERO] * is_exponentiated(inference)
+    notes += [] if inference.replicates is None else inference.replicates.notes
     return [*notes, *inference.estimate.notes, *inference.remarks, *inference.covariance.notes]

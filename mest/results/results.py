@@ -20,7 +20,7 @@ from mest.inference import delta, hypotheses, withholding
 from mest.inference.inference import Inference
 from mest.inference.lost import LostModel, LostProblem
 from mest.inference.named import position
-from mest.results import storing
+from mest.results import replicated, storing
 from mest.results.derived import DerivedModel
 from mest.results.habits import ON_RESULTS, explain_absence
 from mest.results.margins import MarginMembers
@@ -170,14 +170,14 @@ class EstimatingEquationResults(Testing, Predicting["MarginalEffects"], Reportin
     def get_robustcov_results(
         self, cov_type: CovType = "HC1", use_t: bool | None = None, **cov_kwds: Raw
     ) -> Self:
-        """The same estimates under another covariance, with no refit."""
+        """The same estimates under another covariance. Only resampling fits anything again."""
         use_t = self._inference.choice.use_t if use_t is None else use_t
         other: Self = copy.copy(self)
         other._inference = self._inference.under(CovarianceChoice(cov_type, cov_kwds, use_t))
         return other
 
     def transform(self, func: Callable[[Raw], Raw], names: Raw = None) -> EstimatingEquationResults:
-        """Results for `func(params)`, by the delta method.
+        """Results for `func(params)`, by the delta method. It is applied to any replicates too.
 
         Args:
             func: Takes the parameters, indexed by name or position, and returns a number, a
@@ -185,6 +185,14 @@ class EstimatingEquationResults(Testing, Predicting["MarginalEffects"], Reportin
             names: The names of the new parameters. An elementwise `func` keeps the old ones.
         """
         return EstimatingEquationResults(delta.transformed(self._inference, func, names))
+
+    @replicated.overridable
+    def replicates(self) -> pd.DataFrame:
+        """The estimates in each replicate of a jackknife, a bootstrap or a survey's weights.
+
+        One that failed is a row of NaN. A jackknife's are labelled by the unit that was left out.
+        """
+        return replicated.table(self._inference)
 
     def influence(self) -> pd.DataFrame:
         """A⁻¹ψᵢ for each unit: about how far the unit pulls each estimate."""

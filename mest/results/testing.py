@@ -14,6 +14,7 @@ from mest.inference import hypotheses, intervals
 from mest.inference.inference import Inference
 from mest.inference.named import positions
 from mest.inference.score.reporting import ScoreTest, score_bounds, score_test
+from mest.results.replicated import bootstrap_bounds
 
 if TYPE_CHECKING:
     from statsmodels.stats.contrast import ContrastResults, WaldTestResults
@@ -31,16 +32,19 @@ class Testing:
             alpha: 0.05 for 95%.
             method: "wald", or "score" for the values that `score_test` accepts. If those are not
                 a bounded interval, their outermost ends are given, and a warning describes them.
+                After a bootstrap, also "percentile" and "studentized".
             names: The parameters to give rows for; by default all.
         """
-        check_option("method", method, ("wald", "score"))
+        check_option("method", method, ("wald", "score", "percentile", "studentized"))
         inference = self._inference
         chosen = positions(inference.names, names)
         if method == "score":
             with np.errstate(all="ignore"):
                 bounds = score_bounds(inference, alpha, chosen)
-        else:
+        elif method == "wald":
             bounds = inference.bounds(alpha)[chosen]
+        else:
+            bounds = bootstrap_bounds(inference, alpha, method, chosen)
         return pd.DataFrame(bounds, index=[inference.names[j] for j in chosen])
 
     def conf_band(self, names: Raw = None, alpha: float = 0.05, seed: Raw = None) -> pd.DataFrame:

@@ -13,6 +13,7 @@ from mest.causal.multinomial import MultinomialPropensity
 from mest.causal.results import CausalResults
 from mest.correlation.supplied import absolute_distance
 from mest.covariance import components, estimability
+from mest.covariance.refits import Refits
 from mest.covariance.result import Covariance, DesignDegrees, DesignReport
 from mest.covariance.stages import Stage
 from mest.data import design, factors, rows, sample, source, survey, units
@@ -23,6 +24,7 @@ from mest.inference.imputations import Imputations
 from mest.inference.margins.averages import Averages
 from mest.inference.margins.equations import Margins
 from mest.inference.margins.linearised import WithEffects
+from mest.inference.replicates import Replicates
 from mest.models import function, glm, iv, moments, quantile, regression, rlm
 from mest.models.base import EstimatingEquationModel
 from mest.models.gee.model import GEE
@@ -90,7 +92,8 @@ KINDS = {
     # The inference
     "inference": _made(
         inference.Inference,
-        "problem estimate choice covariance params names gradient use_t cov bse df remarks",
+        "problem estimate choice covariance params names gradient use_t cov bse df remarks "
+        "replicates",
     ),
     "estimate": _made(
         contract.Estimate,
@@ -98,8 +101,10 @@ KINDS = {
     ),
     "choice": _made(choice.CovarianceChoice, "cov_type cov_kwds use_t"),
     "covariance": _made(
-        Covariance, "matrix description df degrees notes estimability benchmark design"
+        Covariance, "matrix description df degrees notes estimability benchmark refits design"
     ),
+    "refits": _made(Refits, "params labels counts is_bootstrap seed"),
+    "reported replicates": _made(Replicates, "values slopes errors notes"),
     "estimability": _made(estimability.Estimability, "noise constant loadings solitary"),
     "solitary": _made(estimability.Solitary, "own shared free scales noun n_clusters"),
     "sandwich": Kind(
@@ -148,7 +153,8 @@ KINDS = {
         bread.Differentiation,
         "jacobian label problem notes directions jumping windows lean may_trace",
     ),
-    "projected": _made(gmm.Projected, "inner weight derivative projection"),
+    "projected": _made(gmm.Projected, "inner weight derivative projection first_step"),
+    "first step": _made(gmm.FirstStep, "weight params is_independent"),
     "traits": _made(
         contract.Traits,
         "rowwise overidentified has_jacobian has_smooth_psi analytic continuous concave",
@@ -179,7 +185,7 @@ KINDS = {
     "weight fit": _made(weight_fits.WeightFit, "problem params names terms clusters dependence"),
     "product of": _made(weight_fits.ProductOf, "names"),
     "scale": _made(dispersion.Scale, "value is_parameter is_added equation"),
-    "dispersion": _made(dispersion.Dispersion, "shares is_average is_deviance"),
+    "dispersion": _made(dispersion.Dispersion, "shares is_average is_deviance ddof"),
     "shift": _made(shifts.Shift, "values sources"),
     "designs": _set(designs.Designs, "recipe frame positions built linear looks_across_rows"),
     "engine design": _set(recipes.EngineDesign, "columns text", spec=None, context=None),

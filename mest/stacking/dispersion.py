@@ -26,11 +26,13 @@ class Dispersion:
     Attributes:
         shares: u, which holds the correction for degrees of freedom.
         is_average: False if the weights are precisions, so that w u is constant.
+        ddof: The rows that the correction takes off their number.
     """
 
     shares: Array
     is_average: bool
     is_deviance: bool
+    ddof: float = 0.0
 
     def sides(
         self, problem: Problem, params: Array, weights: Array | None, as_fitted: Array | None
@@ -39,6 +41,9 @@ class Dispersion:
         squares = _squares(problem, params, self.is_deviance)
         counted = weights if self.is_average else as_fitted
         shares = self.shares if counted is None else counted * self.shares
+        if (copies := getattr(problem, "copies", None)) is not None:
+            counts = problem.sample.row_counts
+            shares = shares * (1 - self.ddof / (counts @ copies)) / (1 - self.ddof / counts.sum())
         return squares if weights is None else weights * squares, shares
 
 
@@ -85,7 +90,8 @@ def _dispersion(fitted: Fitted, value: float) -> Dispersion | None:
             is_whole = np.abs(lost - lost.round()) < 1e-6 + 1e-9 * sizes
             if (is_whole & (lost > -0.5) & (lost < len(fitted.params) + 20)).any():
                 shares = np.divide(counted, total, out=np.zeros(sample.nobs), where=total > 0)
-                return Dispersion(shares * squares / (total @ shares), is_average, is_deviance)
+                shares, ddof = shares * squares / (total @ shares), lost[0].round() * is_whole[0]
+                return Dispersion(shares, is_average, is_deviance, float(ddof))
     return None
 
 

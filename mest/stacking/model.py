@@ -175,6 +175,19 @@ class JointProblem(ModelProblem):
             members.append(replace(member, problem=problem, is_exact=False))
         return super().reweighted(weights, counts).changed(members=members)
 
+    def replicated(self, copies: Array | None) -> Self:
+        # GMM's first step is made under the inputs that the earlier models give at their roots.
+        waits = [bool(m.functions) and isinstance(m.problem, Derived) for m in self.members]
+        members, world = [], self.empty_world()
+        for i, member in enumerate(self.members):
+            start, problem = cast(Array, member.start), member.problem
+            problem = MemberState(member, start, world).problem() if waits[i] else problem
+            own = None if copies is None else member.own_rows(copies)
+            members.append(member := replace(member, problem=problem.replicated(own).settled()))
+            if any(waits[i + 1 :]):
+                world = world.extended(member, _root(MemberState(member, start, world), Settings()))
+        return self.changed(members=members)
+
     def take(self, rows: Array | slice) -> Self:
         return super().take(rows).changed(members=[member.take(rows) for member in self.members])
 

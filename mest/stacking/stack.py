@@ -3,6 +3,7 @@
 from functools import partial
 
 import numpy as np
+import pandas as pd
 
 from mest._typing import Array
 from mest.binding.parts import Setting
@@ -12,9 +13,12 @@ from mest.exceptions import DataError, warn
 from mest.fitting.choice import CovarianceChoice, split_ways
 from mest.fitting.contract import Estimate, Totals
 from mest.fitting.running import Request
+from mest.inference.named import named
 from mest.stacking.checks import Review, refuse_compared_gaps
 from mest.stacking.model import JointModel, JointProblem
-from mest.stacking.probing import Recording
+from mest.stacking.probing import Recording, record_input
+from mest.stacking.ties import counts_rows, reads_other_units
+from mest.stacking.views import Models
 
 
 class StackProblem(JointProblem):
@@ -56,6 +60,26 @@ class StackProblem(JointProblem):
         estimate.notes += dict.fromkeys(review.notes + review.warnings)
         for message in dict.fromkeys(review.warnings):
             warn(message)
+
+    def function_across_units(self, params: Array) -> str | None:
+        world, codes, target = self.world(params), self.sample.units.codes, self.target
+        for state in world.values():
+            for role in state.member.functions:
+                if reads_other_units(record_input(state, role), codes, role == "weights"):
+                    return state.member.who(role)
+        if (psi := target.psi) is None:
+            return None
+        own = params[self.target_span]
+
+        def on_any_rows(models: Models, data: pd.DataFrame) -> Array:
+            result = psi(named(own, target.names), models, data)
+            is_columns = isinstance(result, list | tuple) and len(result) != len(data)
+            return np.column_stack(np.broadcast_arrays(*result)) if is_columns else result
+
+        is_tied = reads_other_units(Recording(partial(self.call_target, own), world), codes, False)
+        return (
+            "The target" if is_tied or counts_rows(Recording(on_any_rows, world), codes) else None
+        )
 
     def facts(self, params: Array) -> dict[str, object]:
         return {"Models": ", ".join(f"{m.name} ({m.sample.nobs:,} rows)" for m in self.members)}

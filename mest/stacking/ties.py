@@ -6,6 +6,7 @@ person, always counts. One through a summary of many rows, such as a mean, count
 the equations enough to matter: normalising or stabilising weights does not.
 """
 
+import copy
 from collections.abc import Callable
 from functools import cached_property
 
@@ -178,3 +179,23 @@ def ties_units(
     if _is_local(trial, moved):
         return True
     return counts_summaries and trial.replaces and _matters(trial, scores() if scores else None)
+
+
+def reads_other_units(recording: Recording, codes: Array | None, is_weight: bool) -> bool:
+    """Whether it does so at all, as matters for resampling. Weights may share a factor."""
+    trial = _Trial(recording, codes, is_weight)
+    return any(trial.with_half_replaced().any() for _ in range(_DRAWS))
+
+
+def counts_rows(recording: Recording, codes: Array | None) -> bool:
+    """Whether a unit's values change when others are left out, as they do through `len(data)`."""
+    codes = np.arange(len(recording.data)) if codes is None else codes
+    if not recording.is_aligned or (kept := codes % 2 == 0).all():
+        return False
+    part = copy.copy(recording)
+    part.data, part.result = recording.data[kept], recording.result[kept]
+    part.calls = [call._replace(values=call.values[kept]) for call in recording.calls]
+    if (found := part.replay()) is None:
+        return False
+    sizes = np.abs(np.nan_to_num(part.result)).max(axis=0)
+    return bool((np.abs(found - part.result) > 1e-9 * sizes).any())

@@ -74,7 +74,13 @@ class GEEProblem(FamilyProblem):
         counts, trials = self.sample.freq_weights, self.trials
         if trials is not None and 0 < np.count_nonzero(trials) < len(trials):
             counts = (trials > 0) * self.sample.row_counts
-        return Clusters(self.sample.units, *self.periods(), counts)
+        return Clusters(self.sample.units, *self.periods(), counts, self.copies)
+
+    @property
+    def weights_of_copies(self) -> Array | None:
+        """In a replicate, the clusters hold the copies that the sample's weights stand for."""
+        weights, copies = self.sample.weights, self.copies
+        return weights if copies is None else weights / np.maximum(copies, 1)
 
     @cached("time", "cov_struct", "dep_data")
     def structure(self) -> Structure:
@@ -93,7 +99,8 @@ class GEEProblem(FamilyProblem):
             return Decaying(clusters, time.reshape(len(time), -1), own)
         if self.trials is not None:
             raise DataError(f"{type(struct).__name__} does not take a two-column outcome.")
-        arrays = {name: getattr(model, name) for name in ("endog", "exog", "weights", "dep_data")}
+        arrays = {name: getattr(model, name) for name in ("endog", "exog", "dep_data")}
+        arrays["weights"] = self.weights_of_copies
         arrays = {k: clusters.arrange(v) for k, v in (arrays | {"offset": self.offset}).items()}
         arrays |= {"time": time, "family": copy.copy(self.response.family)}
         return Delegated(clusters, struct, arrays, self.is_updated)
@@ -101,7 +108,7 @@ class GEEProblem(FamilyProblem):
     def state_at(self, params: Array) -> tuple[State, Array]:
         """The state, and in cluster order the factor that turns the design into D / std."""
         curve = self.response.floored_curve(self.linear_predictor(params))
-        nobs, weights, trials = self.sample.nobs, self.sample.weights, self.trials
+        nobs, weights, trials = self.sample.nobs, self.weights_of_copies, self.trials
         std = np.ones(nobs) if self.response.kind == "Gaussian" else np.sqrt(curve.variance)
         if trials is not None:  # the clusters leave out rows with no trials
             std = std / np.sqrt(np.where(trials > 0, trials, 1.0))
@@ -148,6 +155,7 @@ class GEEProblem(FamilyProblem):
         solved = self.structure.solve(self.dependence(state), residuals[:, None], state)
         rows = self.clusters.restore(solved * gain[:, None])[:, 0]
         counts = self.sample.freq_weights
+        rows = rows if self.copies is None else rows * self.copies
         return (rows if counts is None else rows * counts) @ self.exog
 
     def moving_instruments(self, params: Array, eta: Array) -> Array:
@@ -201,6 +209,20 @@ class GEEProblem(FamilyProblem):
         del other.state["structure"]  # it has its own copy of the arrays
         other.prepare()
         return other
+
+    def replicated(self, copies: Array | None) -> Self:
+        if copies is None or type(self.structure) is Structure:
+            return self
+        struct = self.model.cov_struct
+        is_by_label = not supplied.usual_name(struct) or hasattr(struct, "pairs")
+        if isinstance(self.structure, Delegated) and is_by_label and copies.max() > 1:
+            raise DataError(
+                f"{type(struct).__name__} may know clusters by their labels, which the copies of a "
+                "bootstrap lack. Use cov_type='jackknife'."
+            )
+        other = super().replicated(copies)
+        del other.state["clusters"], other.state["structure"]
+        return other.changed(is_unsettled=False)
 
     def take(self, rows: Array | slice) -> Self:
         return super().take(rows).with_attributes(cov_struct=self.cov_struct_on(rows))

@@ -65,6 +65,15 @@ class CoxProblem(DiscreteOutcome):
             raise DataError("freq_weights change Efron's ties. Fit it to the expanded rows.")
         return super().reweighted(weights, counts)
 
+    def replicated(self, copies: Array | None) -> Self:
+        sets = self.model.risk_sets
+        if copies is not None and sets.efron and max(sets.ties.max(), copies.max()) > 1:
+            raise DataError(
+                "Resampling changes Efron's ties, which weights cannot follow. Fit the Cox model "
+                "with ties='breslow'."
+            )
+        return super().replicated(copies)
+
 
 class Cox(SingleIndex, hooks=CoxProblem):
     """`endog` is the time."""

@@ -1,0 +1,1 @@
+"""Fit every stage again under other weights: the jackknife, the bootstrap and replicate weights."""
