@@ -207,6 +207,20 @@ def test_what_agrees_with_the_design_is_no_conflict():
     assert_same(regress(nested[nested.x > 0], survey=design_of(nested)).fit(), expected)
 
 
+def test_columns_of_any_kind_are_compared():
+    data = DATA.assign(
+        day=pd.date_range("2020", periods=600, tz="UTC"),
+        endless=np.where(DATA.z == 1, np.inf, -np.inf),
+        lists=[np.arange(t) for t in DATA.t],
+        text=DATA.f.astype("string").where(DATA.t > 0),
+    )
+    design, expected = design_of(data), regress(DOMAIN).fit()
+    assert_same(regress(data[data.x > 0], survey=design).fit(), expected)
+    assert_same(regress(data.copy(), data.x > 0, survey=design).fit(), expected)
+    with refused("'day' differs"):
+        regress(data.assign(day=data.day + pd.Timedelta(hours=1)), survey=design)
+
+
 def test_a_design_neither_changes_nor_follows_its_data():
     data = DATA.copy()
     design = design_of(data)

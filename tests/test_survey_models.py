@@ -364,3 +364,31 @@ def test_a_subclass_may_keep_the_name_for_its_own_array():
     expected = np.average(DATA.y, weights=DATA.t)
     for model in (Wave(DATA.y, survey=DATA.t), Wave.from_formula("y ~ 1", DATA, survey="t")):
         assert model.fit().params["mean"] == pytest.approx(expected)
+
+
+def test_weights_by_hand_in_a_stack_under_a_design():
+    def inverse(models, data):
+        p = models["e"].predict()
+        return data.z / p + (1 - data.z) / (1 - p)
+
+    e = fits_of(DATA, {"survey": DESIGN})["e"]
+    weights = DATA.wt / e.predict().where(DATA.z == 1, 1 - e.predict())
+    fit = smf.wls("y ~ z", DATA[DATA.w > -1], weights=weights[DATA.w > -1]).fit()
+    results = mest.stack({"e": e, "m": mest.depends(fit, weights=inverse)}, DATA).fit()
+    expected = by_perturbing(DATA, partial(weighted_regression, DATA))
+    for found in (results, pickle.loads(pickle.dumps(results))):
+        assert_matches(found.transform(lambda params: params[3:]), *expected, 1e-6)
+
+
+def test_margins_by_level_are_domains_and_one_psu_has_no_error():
+    data = DATA.assign(area=np.where(DATA.cluster == 3, "one", DATA.f))
+    results = mest.GLM.from_formula("y ~ x", data, survey=DESIGN).fit()
+    with pytest.warns(mest.MestWarning, match="single unit or cluster"):
+        margins = results.margins(by="area")
+
+    def analysis(weights):
+        fitted = columns(data, "x") @ linear_by_hand(data.y, columns(data, "x"), weights)
+        return np.array([np.average(fitted, weights=weights * (data.area == a)) for a in "abc"])
+
+    errors = np.sqrt(np.diag(by_perturbing(data, analysis)[1]))
+    np.testing.assert_allclose(margins.bse, [*errors, np.nan], 1e-6)

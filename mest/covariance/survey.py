@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -61,11 +61,8 @@ def _residuals(scores: Array, step: Calibration) -> Array:
     return scores - (step.before * step.ratios)[:, None] * (step.exog @ slopes)
 
 
-def _factors(design: SurveyDesign, rows: Array) -> Array:
-    """What each replicate adds to the weights of some rows, as a share of them."""
-    assert design.replicates is not None
-    weights = design.weights[rows, None]
-    return (design.replicates.weights[rows] - weights) / np.where(weights > 0, weights, 1.0)
+def _per_weight(design: SurveyDesign, values: Array) -> Array:
+    return (values.T / np.where(design.weights > 0, design.weights, np.inf)).T
 
 
 def _finest_scores(components: Sandwich, sample: Sample, heads: Array) -> tuple[Array, Array]:
@@ -74,20 +71,17 @@ def _finest_scores(components: Sandwich, sample: Sample, heads: Array) -> tuple[
     design, rows, codes = sample.survey.design, sample.survey.positions, sample.units.codes
     if codes is None:
         return components.scores, heads
-    if design.replicates is None:
-        tables = [step.exog[rows] for step in design.calibrations]
-    else:
-        tables = [_factors(design, rows)]
-    first = np.zeros(len(heads), dtype=int)
-    first[codes] = np.arange(len(codes))
-    if all(np.allclose(table, table[first[codes]], 1e-9, 1e-12) for table in tables):
+    columns: Iterable[Array] = (column for step in design.calibrations for column in step.exog.T)
+    if design.replicates is not None:
+        columns = (_per_weight(design, column) for column in design.replicates.weights.T)
+    if all(np.allclose(column[rows], column[heads[codes]], 1e-9, 1e-12) for column in columns):
         return components.scores, heads
     try:
         scores = components.terms.row_scores()
     except MestError as error:
         raise DataError(
             "The design's calibration or replicate weights vary within the model's groups, which "
-            f"needs the psi of their rows. {error} Calibrate on variables of whole groups."
+            f"needs the psi of their rows. {error} Leave groups= out if the model allows."
         ) from None
     return np.nan_to_num(scores), rows
 
@@ -113,10 +107,11 @@ def survey(components: Sandwich, sample: Sample) -> Covariance:
     totals = _sum_by(scores, psus, len(design.strata))
     way = Way(components.meat, components.n_units, "cluster" if sample.is_grouped else "row")
     if design.is_clustered:
-        way = Way(totals.T @ totals, np.count_nonzero(np.bincount(psus)), "PSU", psus)
+        way = Way(totals.T @ totals, int(np.count_nonzero(np.bincount(psus))), "PSU", psus)
     if design.replicates is not None:
         finest, rows = _finest_scores(components, sample, heads)
-        changes = _factors(design, rows).T @ finest
+        unweighted = _per_weight(design, _sum_by(finest, rows, len(design.weights)))
+        changes = design.replicates.weights.T @ unweighted - design.weights @ unweighted
         meat = weighted_cross(changes, design.replicates.coefficients, changes)
     else:
         if design.calibrations:

@@ -107,14 +107,12 @@ def _sums(problem: Problem, params: Array, design: SurveyDesign) -> _Sums:
     found = find_cells(design.directory, cell_labels(sample.rows, design.directory.columns))
     cells, codes = np.unique(found, return_inverse=True)
     by_cell, factors = indicator(codes, len(cells)), survey.stratum_factors(design)
+    squares: Array | float = 0.0
+    if not design.is_clustered:
+        squares = weighted_cross(rows, weights**2 * factors[design.strata[found]], rows)
+    totals, sizes = (by_cell @ (values * weights[:, None]) for values in (rows, counts))
     return _Sums(
-        cells,
-        *(by_cell @ values for values in (rows * weights[:, None], counts)),
-        by_cell @ (counts * weights[:, None]),
-        0.0
-        if design.is_clustered
-        else weighted_cross(rows, weights**2 * factors[design.strata[found]], rows),
-        weighted_cross(rows, weights, rows),
+        cells, totals, by_cell @ counts, sizes, squares, weighted_cross(rows, weights, rows)
     )
 
 
@@ -135,7 +133,7 @@ def design_covariance(components: Sandwich, design: SurveyDesign) -> Covariance:
         )
     if design.is_clustered:
         meat = survey.between_psus(design, totals)
-        way = Way(totals.T @ totals, np.count_nonzero(counts[:, 0]), "PSU", np.array(labels))
+        way = Way(totals.T @ totals, int(np.count_nonzero(counts[:, 0])), "PSU", np.array(labels))
     else:
         totals = indicator(design.strata, len(design.sizes)) @ totals
         means, factors = survey.stratum_means(design, totals), survey.stratum_factors(design)
@@ -146,5 +144,5 @@ def design_covariance(components: Sandwich, design: SurveyDesign) -> Covariance:
         for own in weights.T
     ]
     # A group's rows may lie in several partitions, so its own sum is not at hand.
-    by_unit = None if components.units.grouped else sum(independent)
+    by_unit = None if components.units.grouped else np.sum(independent, axis=0)
     return survey.assemble(components, design, meat, way, domains, by_unit)

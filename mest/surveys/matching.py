@@ -13,7 +13,9 @@ from mest.exceptions import DataError, listing
 # A model's arrays, a column at a time, each under the name that it came with.
 Columns = Iterable[tuple[Hashable, Array]]
 
-_KEEP_LABELS = "Select the model's rows from the Survey's data, and keep their index."
+_KEEP_LABELS = (
+    "Select the model's rows from the Survey's data, and keep their index or use subset=."
+)
 
 
 def locate(rows: Rows, index: pd.Index) -> Array:
@@ -43,15 +45,14 @@ def locate(rows: Rows, index: pd.Index) -> Array:
 
 def _differ(first: Array, second: Array) -> Array:
     """Beyond single-precision rounding. A gap is no difference, since it may have been imputed."""
-    with np.errstate(invalid="ignore"):
-        return np.abs(first - second) > 1e-6 * np.abs(second)
+    return np.abs(first - second) > 1e-6 * np.minimum(np.abs(first), np.abs(second))
 
 
 def _compare(ours: pd.Series, theirs: pd.Series) -> tuple[Array, bool]:
     """Where two columns differ, and whether they vary enough for agreement to mean anything."""
     if holds_numbers(ours) and holds_numbers(theirs):
         first, second = as_floats(ours, "data"), as_floats(theirs, "data")
-        known = second[~np.isnan(first + second)]
+        known = second[np.isfinite(first + second)]
         return _differ(first, second), bool(len(known) and np.ptp(known) > 0)
     present = np.asarray(ours.notna()) & np.asarray(theirs.notna())
     # As text, which compares any objects, and labels with the numbers that they were made from.
@@ -103,7 +104,7 @@ def _is_function_of(values: Array, other: Array) -> bool:
     if rises[is_tied].any():
         return False
     turns = np.count_nonzero(np.diff(np.sign(rises[rises != 0])))
-    return is_tied.sum() > len(rises) / 2 or turns <= min(3, len(rises) // 10)
+    return bool(is_tied.sum() > len(rises) / 2 or turns <= min(3, len(rises) // 10))
 
 
 def _check_arrays(columns: Columns, rows: Rows, table: pd.DataFrame, positions: Array) -> bool:
@@ -153,10 +154,11 @@ def _looks_reset(labels: pd.Index, n: int) -> bool:
 def match(rows: Rows, table: pd.DataFrame, columns: Columns = ()) -> Array:
     """The positions in the design's `table` of the rows in use, which `columns` are of."""
     positions = locate(rows, table.index)
-    if rows.frame is None:
-        is_proven = _check_arrays(columns, rows, table, positions)
-    else:
-        is_proven = _check_table(rows, table, positions)
+    with np.errstate(all="ignore"):  # a column may hold infinities
+        if rows.frame is None:
+            is_proven = _check_arrays(columns, rows, table, positions)
+        else:
+            is_proven = _check_table(rows, table, positions)
     is_proven = is_proven or rows.source.equals(table.index)
     if not is_proven and _looks_reset(rows.source, len(table)):
         raise DataError(

@@ -55,7 +55,7 @@ def _scale(method: str, count: int, rho: Raw) -> float:
         raise DataError("method='fay' needs rho, Fay's coefficient, and no other method takes it.")
     if rho is not None and not (isinstance(rho, numbers.Real) and 0 <= float(rho) < 1):
         raise DataError(f"rho must be at least 0 and below 1, not {rho!r}.")
-    halves = 1 / (count * (1 - (rho or 0)) ** 2)
+    halves = 1 / (count * (1 - float(rho or 0)) ** 2)
     others = {"jk1": 1 - 1 / count, "jkn": 1.0, "sdr": 4 / count, "bootstrap": 1 / (count - 1)}
     return others.get(method, halves)
 

@@ -34,7 +34,8 @@ def _clusters_in_levels(problem: UnderModel, choice: CovarianceChoice) -> list[A
     rows, options = problem.sample.rows, choice.options(problem.sample)
     estimator = choice.estimator(problem.sample)
     if problem.levels is not None and choice.follows_design(problem.sample):
-        psus = getattr(problem.sample.survey, "psus", ())
+        assert problem.sample.survey is not None
+        psus = problem.sample.survey.psus
         return [_distinct(problem.levels, psus)] if len(psus) else []
     given = options.get({cluster.cluster: "groups", hac.hac_groupsum: "time"}.get(estimator, ""))  # type: ignore[arg-type]
     if problem.levels is None or given is None or given is OWN_UNITS:
