@@ -1,7 +1,7 @@
 """Stratified two-stage samples from one finite population, whose own values are the truth.
 
-Each of 15 strata has 40 PSUs of 60 people. Two PSUs are drawn from each, and then 10 to 30 people,
-who are twice as likely to be drawn if they have the outcome.
+Each of 15 strata has 40 PSUs of 60 people. Two PSUs are drawn from each, and then each of their
+people with a chance of 0.2 to 0.41 by stratum, which is doubled for those who have the outcome.
 """
 
 from functools import cache
@@ -32,7 +32,7 @@ def draw(rng):
     people = population()
     chosen = np.argsort(rng.random((STRATA, PSUS)))[:, :2] + PSUS * np.arange(STRATA)[:, None]
     listed = people.iloc[(chosen.reshape(-1, 1) * SIZE + np.arange(SIZE)).ravel()]
-    chance = (0.12 + 0.015 * listed.stratum) * (1 + listed.y)
+    chance = (0.2 + 0.015 * listed.stratum) * (1 + listed.y)
     return listed.assign(weight=PSUS / 2 / chance)[rng.random(len(listed)) < chance]
 
 
