@@ -42,6 +42,7 @@ nav:
   - Estimated weights: weights.md
   - Surveys: surveys.md
   - Choosing a covariance: covariances.md
+  - Resampling: resampling.md
   - Results: results.md
   - Margins: margins.md
   - Tables for a paper: tables.md

@@ -109,6 +109,21 @@ def surveys():
     compare("The same with making the design", partial(w.survey_logit, data), others)
 
 
+def resampling():
+    header("Work", "mest", "A loop over `from_formula(...).fit()`", "Ratio", "Target")
+    data = w.nhefs()
+    funcs = [partial(func, data, 999) for func in (w.bootstrap, w.bootstrap_by_hand)]
+    (ours, answer), (loop, by_hand) = in_turns(funcs, most=1)
+    check_agreement(answer, by_hand, "the loop")
+    row(
+        "999 bootstrap replicates, doubly robust, NHEFS",
+        duration(ours),
+        duration(loop),
+        f"{loop / ours:.3g}×",
+        f"4× {verdict(loop / ours >= 4)}",
+    )
+
+
 def on_logistic(func, k, **options):
     return lambda n: partial(func, *w.logistic_data(n, k)[:2], **options)
 
@@ -205,6 +220,8 @@ def memory():
 
 if __name__ == "__main__":
     print(machine("numpy", "scipy", "pandas", "statsmodels", "delicatessen"))
-    sections = {section.__name__: section for section in (peers, surveys, scaling, memory)}
+    sections = {
+        section.__name__: section for section in (peers, surveys, resampling, scaling, memory)
+    }
     for name in sys.argv[1:] or sections:
         sections[name]()

@@ -163,3 +163,33 @@ def svyglm(data):
     """As `_in_r` gives it: for the fit alone, and with the making of the design."""
     found = _in_r(_SVYGLM, data)
     return [None, None] if found is None else [(time, found[1]) for time in found[0]]
+
+
+_CONFOUNDERS = (
+    "sex + race + age + I(age**2) + C(education) + smokeintensity + I(smokeintensity**2) + "
+    "smokeyrs + I(smokeyrs**2) + C(exercise) + C(active) + wt71 + I(wt71**2)"
+)
+
+
+def nhefs():
+    from causaldata import nhefs_complete
+
+    return nhefs_complete.load_pandas().data
+
+
+def _quitting(data):
+    return mest.DoublyRobust.from_formula(
+        f"wt82_71 ~ {_CONFOUNDERS}", f"qsmk ~ {_CONFOUNDERS}", data
+    )
+
+
+def bootstrap(data, reps):
+    return answer(_quitting(data).fit(cov_type="bootstrap", cov_kwds={"reps": reps, "seed": 0}))
+
+
+def bootstrap_by_hand(data, reps):
+    """On the same draws."""
+    rng, n = np.random.default_rng(0), len(data)
+    samples = (data.iloc[rng.integers(n, size=n)].reset_index(drop=True) for _ in range(reps))
+    replicates = [_quitting(sample).fit().params for sample in samples]
+    return _quitting(data).fit().params.to_numpy(), np.std(replicates, axis=0, ddof=1)

@@ -222,9 +222,9 @@ def test_separation_fails():
 
 def test_a_few_failures_are_only_noted():
     data = DATA.assign(rare=1 * (DATA.index < 5))
-    failed = sum(not sample.rare.any() for sample in bootstrap_samples(data, None, 200, 0))
+    failed = sum(not sample.rare.any() for sample in bootstrap_samples(data, None, 200, 1))
     assert 0 < failed <= 2
-    results = bootstrapped(line(data, "y ~ rare").fit(), 200, 0)
+    results = bootstrapped(line(data, "y ~ rare").fit(), 200)
     assert f"{failed} of the 200 replicates failed" in results.summary().notes[-1]
 
 
@@ -413,6 +413,7 @@ def test_replicates_are_a_copy_and_their_name_is_free():
     changed = results.replicates
     changed.iloc[:] = 0.0
     assert results.replicates.to_numpy().all()
+    assert "replicates" in dir(results)
     other = copy.copy(results)
     other.replicates = "my own"
     assert other.replicates == "my own"

@@ -261,6 +261,15 @@ def test_repeated_rows_stay_in_their_clusters():
     assert_replicates(counted, expanded.replicates.to_numpy())
 
 
+def test_an_equation_without_data_is_not_lost_where_others_jump():
+    def analysis(data):
+        return mest.RLM.from_formula("y ~ x", data, scale_est="mad").fit().margins(at={"x": [1]})
+
+    data = simulated(200)
+    expected = estimates(analysis, bootstrap_samples(data, None, 4, 1))
+    assert_replicates(bootstrapped(analysis(data)), expected)
+
+
 def test_replicates_evaluate_no_formula():
     calls = []
 

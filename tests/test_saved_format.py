@@ -34,6 +34,7 @@ FITS = fits() | more_fits() | rarer_fits()
 TABLES = make_tables.tables()
 # Attributes that are derived, hold code or belong to another process.
 LEFT_OUT = {
+    "reported replicates": {"source"},
     "covariance": {"ways"},
     "sandwich": {"n_units"},
     "projected": {
@@ -133,7 +134,8 @@ def test_the_table_lists_every_model_part_and_result():
         problem = cls.__mest_problem__
         parts = {n for n in dir(problem) if isinstance(getattr(problem, n, None), Setting)}
         parts -= {n for n in parts if isinstance(getattr(problem, n), Cached)}
-        assert parts - set(records._model_fields(cls).values()) == {"partitions", "fit_options"}
+        unsaved = {"partitions", "fit_options", "is_replicate", "copies"}
+        assert parts - set(records._model_fields(cls).values()) == unsaved
         assert records.name_of(cls.__mest_results__)
         if not [sub for sub in cls.__subclasses__() if sub in models]:
             assert records.name_of(cls)

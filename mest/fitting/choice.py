@@ -64,7 +64,7 @@ class CovarianceChoice:
 
     @property
     def resampling(self) -> str | None:
-        """ "jackknife" or "bootstrap", for which `estimator` and `apply` give the plain sandwich."""
+        """The jackknife or the bootstrap, for which `estimator` and `apply` give the sandwich."""
         name = str(self.cov_type).casefold()
         return name if name in RESAMPLING else None
 

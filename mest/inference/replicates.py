@@ -100,7 +100,8 @@ class Replicates:
 
     def __getstate__(self) -> dict[str, object]:
         """A function cannot be saved, but all that is needed of it can."""
-        return {**vars(self), "slopes": self.gradients(), "source": None}
+        state = {**vars(self), "slopes": self.gradients()}
+        return {name: value for name, value in state.items() if name != "source"}
 
     def without_data(self) -> Replicates:
         return Replicates(self.values, None, self.errors, self.notes)

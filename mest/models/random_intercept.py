@@ -104,7 +104,8 @@ class RandomInterceptProblem(ModelProblem):
 
     def root(self, given: Array | None, settings: Settings) -> Array | None:
         # An sd of zero is always a root, so only its own start tells whether a replicate's is that.
-        given = None if self.is_replicate else given
+        if self.is_replicate:
+            return self.changed(is_replicate=False).root(None, settings)
         direct = self.direct_root(given)
         if direct is not None or given is not None or not self.known_traits().analytic:
             return direct

@@ -43,7 +43,7 @@ def jackknife(sample: Sample, counts: Array) -> Scheme:
         return _on_rows(sample, counts - (np.arange(len(counts)) == unit), counts)
 
     units, total = np.flatnonzero(counts), counts.sum()
-    draws = (partial(without, unit) for unit in units)
+    draws = (partial(without, unit) for unit in units.tolist())
     repeats = counts[units].astype(int) if total > len(units) else None
     coefficients = (total - 1) / total * counts[units]
     return Scheme(draws, len(units), coefficients, sample.units.labels[units], repeats)
@@ -94,7 +94,7 @@ def survey_jackknife(placement: Placement) -> Scheme:
         return replicates.from_psus(placement, factors)
 
     coefficients = ((1 - design.fractions) * (1 - 1 / design.sizes))[design.strata[psus]]
-    return Scheme((partial(without, psu) for psu in psus), len(psus), coefficients)
+    return Scheme((partial(without, psu) for psu in psus.tolist()), len(psus), coefficients)
 
 
 def survey_bootstrap(placement: Placement, reps: int, seed: int) -> Scheme:

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -88,14 +88,18 @@ class Trials:
         return None if found is None else self._agree(weighted, found)
 
     def _counts_copies(self) -> bool:
-        copies = 1.0 + self._ranks() % 3
-        weighted = self._evaluate(lambda: by_weights(self._model, copies, True))
-        if weighted is None:
-            return False
-        if self._has_rows(weighted.rows, np.arange(len(copies))) or not self.takes_rows:
-            return True
-        found = self._evaluate(lambda: rows.on_copies(self._model, copies))
-        return found is None or self._agree(weighted, found)
+        ranks = self._ranks()
+        for copies in (1.0 * ((ranks + 2) % 4), 1.0 + ranks % 3):
+            weighted = self._evaluate(partial(by_weights, self._model, copies, True))
+            if weighted is None:
+                continue
+            # One that does not read the weights cannot misread them.
+            if self._has_rows(weighted.rows[copies > 0], copies > 0) or not self.takes_rows:
+                return True
+            found = self._evaluate(partial(rows.on_copies, self._model, copies))
+            if found is not None:
+                return self._agree(weighted, found)
+        return False
 
     def weights_will_do(self, are_copies: bool) -> bool | None:
         """None if psi could not be evaluated on any part of the data."""

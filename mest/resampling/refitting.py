@@ -110,7 +110,8 @@ class Refitter:
         needs_jacobian = not (self.jumps or self._is_judged_in_stages)
         point, parts = equations.at(params, needs_jacobian), self._estimate.components
         if not needs_jacobian and np.isfinite(point.total).all():
-            is_lost = (point.spread == 0) & (parts.meat.diagonal() > 0)
+            rounding = 1e-9 * np.abs(parts.bread) @ np.abs(self._estimate.params)
+            is_lost = (point.spread == 0) & (standard_deviations(parts.meat) > rounding)
             if self.jumps and is_lost.any():
                 raise singular_error(equations.names, is_lost)
             is_near = np.abs(parts.inverse @ point.total) <= _SOLVED * self._errors

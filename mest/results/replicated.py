@@ -1,8 +1,5 @@
 """The replicates of results, and the intervals that come from them."""
 
-import functools
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
@@ -12,13 +9,6 @@ from mest.exceptions import DataError, MissingMember
 from mest.inference import intervals, replicates
 from mest.inference.inference import Inference
 from mest.solvers.linear import standard_deviations
-
-
-class overridable(functools.cached_property):
-    """A property that is not cached, and whose name a user's subclass may assign to."""
-
-    def __get__(self, instance: object, owner: type | None = None) -> Any:
-        return self if instance is None else self.func(instance)
 
 
 def _held(inference: Inference) -> tuple[Refits, replicates.Replicates]:

@@ -6,7 +6,7 @@ import copy
 from collections.abc import Callable
 from dataclasses import replace
 from functools import lru_cache
-from typing import TYPE_CHECKING, Any, NoReturn, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
@@ -37,7 +37,15 @@ def _labels(names: tuple[str, ...]) -> pd.Index:
 
 
 class EstimatingEquationResults(Testing, Predicting["MarginalEffects"], Reporting, Plots):
-    """Estimates and their inference, with the members that statsmodels' results have."""
+    """Estimates and their inference, with the members that statsmodels' results have.
+
+    Attributes:
+        replicates: After a jackknife, a bootstrap or a survey's replicate weights, the estimates in
+            each replicate. One that failed is a row of NaN. A jackknife's are labelled by the unit
+            that was left out.
+    """
+
+    replicates: pd.DataFrame
 
     def __init__(self, inference: Inference) -> None:
         self._inference = inference
@@ -186,14 +194,6 @@ class EstimatingEquationResults(Testing, Predicting["MarginalEffects"], Reportin
         """
         return EstimatingEquationResults(delta.transformed(self._inference, func, names))
 
-    @replicated.overridable
-    def replicates(self) -> pd.DataFrame:
-        """The estimates in each replicate of a jackknife, a bootstrap or a survey's weights.
-
-        One that failed is a row of NaN. A jackknife's are labelled by the unit that was left out.
-        """
-        return replicated.table(self._inference)
-
     def influence(self) -> pd.DataFrame:
         """A⁻¹ψᵢ for each unit: about how far the unit pulls each estimate."""
         inference, parts = self._inference, self._inference.estimate.components
@@ -206,8 +206,13 @@ class EstimatingEquationResults(Testing, Predicting["MarginalEffects"], Reportin
 
     if not TYPE_CHECKING:  # or a type checker would let any name pass
 
-        def __getattr__(self, name: str) -> NoReturn:
+        def __getattr__(self, name: str) -> pd.DataFrame:
+            if name == "replicates":  # no property, since most results have none
+                return replicated.table(self._inference)
             explain_absence(self, name, ON_RESULTS)
+
+    def __dir__(self) -> list[str]:
+        return [*super().__dir__(), *["replicates"] * (self._inference.replicates is not None)]
 
     def __repr__(self) -> str:
         k = len(self._inference.names)
@@ -239,7 +244,7 @@ class EstimatingEquationResults(Testing, Predicting["MarginalEffects"], Reportin
 
 
 class MarginalEffects(MarginMembers, EstimatingEquationResults):
-    """Average predictions or marginal effects, as ordinary results that can also plot themselves."""
+    """Average predictions or marginal effects, as results that can also plot themselves."""
 
 
 def inference_of(results: EstimatingEquationResults) -> Inference:

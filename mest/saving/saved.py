@@ -51,6 +51,7 @@ def _without_code(inference: Inference, endog_names: Any, why_not: str) -> Infer
         estimate=replace(inference.estimate, components=components, solved=None),
         choice=CovarianceChoice(inference.cov_type_name, options, choice.use_t),
         covariance=replace(inference.covariance, degrees=inference.lost_degrees()),
+        steps=None,
     )
 
 

@@ -93,7 +93,7 @@ KINDS = {
     "inference": _made(
         inference.Inference,
         "problem estimate choice covariance params names gradient use_t cov bse df remarks "
-        "replicates",
+        "replicates steps",
     ),
     "estimate": _made(
         contract.Estimate,

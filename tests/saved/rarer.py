@@ -124,6 +124,14 @@ def rarer_fits():
             ROWS,
             survey=mest.Survey(ROWS, weights="sw", psu="g").calibrate("1", {"Intercept": 900}),
         ).fit(),
+        "jackknife": lambda: mest.GLM.from_formula("y ~ x", ROWS, groups="g").fit(
+            cov_type="jackknife"
+        ),
+        "bootstrap": lambda: (
+            mest.GLM.from_formula("y ~ x", ROWS)
+            .fit(cov_type="bootstrap", cov_kwds={"reps": 9, "seed": 0})
+            .transform(np.exp)
+        ),
         "dropped": lambda: mest.FunctionModel(centred, ROWS, ["m"], missing="drop").fit(),
         "cells": lambda: mest.Moments.from_formula("y ~ f", ROWS, statistics="cv").fit(),
         "mad": lambda: mest.RLM.from_formula(
