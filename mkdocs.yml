@@ -44,6 +44,7 @@ nav:
   - Choosing a covariance: covariances.md
   - Resampling: resampling.md
   - Results: results.md
+  - Score tests: score.md
   - Margins: margins.md
   - Tables for a paper: tables.md
   - Multiple imputation: imputation.md
