@@ -392,3 +392,8 @@ def test_margins_by_level_are_domains_and_one_psu_has_no_error():
 
     errors = np.sqrt(np.diag(by_perturbing(data, analysis)[1]))
     np.testing.assert_allclose(margins.bse, [*errors, np.nan], 1e-6)
+
+
+def test_a_linear_effect_has_the_score_test_of_its_coefficient():
+    results = mest.GLM.from_formula("y ~ x + iv", DATA, survey=DESIGN).fit()
+    assert results.get_margeff().score_test("iv") == pytest.approx(results.score_test("iv"))
