@@ -13,11 +13,14 @@ from mest.covariance.survey import survey
 from mest.exceptions import MestError, warn
 from mest.fitting.choice import CovarianceChoice
 from mest.fitting.contract import Estimate, Problem
+from mest.fitting.settings import DEFAULT_TOL
 from mest.resampling import draws
 from mest.resampling.refitting import Refitter
 
 # Up to this share, failures cannot move the end of a 95% interval far.
 NEGLIGIBLE = 0.01
+# Its replicates differ by whole standard errors, where a jackknife's differ by a small share.
+_BOOTSTRAP_TOL = 1e-6
 
 _JUMPS = (
     "psi jumps, as it does for a quantile, and the jackknife is then inconsistent: do not trust "
@@ -88,7 +91,8 @@ def by_refitting(
     else:
         scheme = (draws.survey_jackknife if method else draws.given_weights)(placement)
     kind = method or placement.design.replicates.method  # type: ignore[union-attr]
-    refitter, notes = Refitter(estimate, solved, placement is None), list(linearised.notes)
+    tol = _BOOTSTRAP_TOL if method == "bootstrap" else DEFAULT_TOL
+    refitter, notes = Refitter(estimate, solved, placement is None, tol), list(linearised.notes)
     if refitter.jumps and kind in ("jackknife", "jk1", "jkn"):
         notes.append(_JUMPS if method else _JUMPS.rpartition(" Use ")[0])
         warn(notes[-1])

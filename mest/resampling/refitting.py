@@ -14,14 +14,14 @@ from mest._typing import Array
 from mest.binding.bound import Bound
 from mest.exceptions import ConvergenceError, DataError, MestError, MestWarning
 from mest.fitting.bread import differentiate
-from mest.fitting.contract import Estimate, Hooks, Problem
+from mest.fitting.contract import Estimate, Problem
 from mest.fitting.derived import Derived
 from mest.fitting.equations import Equations
 from mest.fitting.estimate import find_root
 from mest.fitting.failures import singular_error
 from mest.fitting.nonsmooth import is_root_across_jumps
 from mest.fitting.providers import provider_of
-from mest.fitting.settings import Settings
+from mest.fitting.settings import DEFAULT_TOL, Settings
 from mest.fitting.solving import solve
 from mest.resampling import locality, rows
 from mest.solvers.linear import invert, standard_deviations
@@ -43,18 +43,20 @@ class Refitter:
 
     Args:
         are_copies: Whether a factor is a number of copies of the row's unit, or only a weight.
+        tol: The solver's, in standard errors.
 
     Attributes:
         centre: The root under factors of one, which is the estimate to more digits.
         failures: How often each cause made a replicate fail, in its own words.
     """
 
-    def __init__(self, estimate: Estimate, solved: Problem, are_copies: bool) -> None:
+    def __init__(
+        self, estimate: Estimate, solved: Problem, are_copies: bool, tol: float = DEFAULT_TOL
+    ) -> None:
         self._estimate, self._solved, self._are_copies = estimate, solved, are_copies
         self.jumps = estimate.derivative == "smoothed" and not solved.traits.continuous
-        self._settings = Settings(
-            derivative="numeric" if estimate.derivative == "numeric" else "auto"
-        )
+        derivative = "numeric" if estimate.derivative == "numeric" else "auto"
+        self._settings = Settings(derivative=derivative, tol=tol)
         self._errors = standard_deviations(estimate.components.sandwich())
         self._errors += 1e-9 * np.abs(estimate.params)
         self.failures: Counter[str] = Counter()
@@ -96,30 +98,29 @@ class Refitter:
 
     @cached_property
     def _is_judged_in_stages(self) -> bool:
-        """Whether it is solved a model at a time, each by a search that refuses a singular one."""
+        """Whether it is solved a model at a time, each by the search that verifies a fit's root."""
         parts = self._solved.constituents(len(self._errors))
         models = [m for span, m, _ in parts if len(m.constituents(span.stop - span.start)) == 1]
         return all(
             model is not self._solved
             and model.traits.analytic
-            and type(model).direct_root is Hooks.direct_root
+            and (type(model).root, type(model).direct_root) == (Problem.root, Problem.direct_root)
             for model in models
         )
 
     def _verify(self, equations: Equations, params: Array) -> None:
-        needs_jacobian = not (self.jumps or self._is_judged_in_stages)
-        point, parts = equations.at(params, needs_jacobian), self._estimate.components
-        if not needs_jacobian and np.isfinite(point.total).all():
+        point, parts = equations.at(params, not self.jumps), self._estimate.components
+
+        if self.jumps and np.isfinite(point.total).all():
             rounding = 1e-9 * np.abs(parts.bread) @ np.abs(self._estimate.params)
-            is_lost = (point.spread == 0) & (standard_deviations(parts.meat) > rounding)
-            if self.jumps and is_lost.any():
+            if (
+                is_lost := (point.spread == 0) & (standard_deviations(parts.meat) > rounding)
+            ).any():
                 raise singular_error(equations.names, is_lost)
-            is_near = np.abs(parts.inverse @ point.total) <= _SOLVED * self._errors
-            if (is_near & ~is_lost).all():
+            is_near = (np.abs(parts.inverse @ point.total) <= _SOLVED * self._errors).all()
+            if is_near or is_root_across_jumps(point.provider.rows(), params):
                 return
-            if self.jumps and is_root_across_jumps(point.provider.rows(), params):
-                return
-        if not self.jumps and is_finite(point):
+        elif not self.jumps and is_finite(point):
             if point.inverse.singular:
                 point.provider.problem.explain_singularity()
                 raise singular_error(equations.names, point.inverse.undetermined)
@@ -130,7 +131,8 @@ class Refitter:
 
     def _root(self, problem: Problem, start: Array | None) -> Array:
         equations, outcome = find_root(problem, start, self._settings)
-        if outcome.iterations and not self.jumps:  # the search has judged it
+        is_judged = outcome.iterations or self._is_judged_in_stages
+        if is_judged and not self.jumps and np.isfinite(outcome.params).all():
             return outcome.params
         try:
             self._verify(equations, outcome.params)
