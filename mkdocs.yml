@@ -40,7 +40,9 @@ nav:
   - Stacking: stacking.md
   - Causal effects: causal.md
   - Estimated weights: weights.md
+  - Surveys: surveys.md
   - Choosing a covariance: covariances.md
+  - Resampling: resampling.md
   - Results: results.md
   - Score tests: score.md
   - Margins: margins.md

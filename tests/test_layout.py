@@ -10,10 +10,10 @@ from manual import ROOT
 LAYERS = [
     "data",
     "derivatives solvers",
-    "families correlation covariance",
+    "families correlation covariance surveys",
     "fitting",
     "binding",
-    "partitioned",
+    "partitioned resampling",
     "inference",
     "results",
     "models",

@@ -10,6 +10,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from mest._progress import reporting
 from mest._typing import Raw
 from mest.binding.problem import Model, ModelProblem
 from mest.data.columns import is_dask, sorted_labels, with_plain_text
@@ -31,7 +32,7 @@ from mest.partitioned.fitting import DaskRows
 from mest.partitioned.labels import hashed
 from mest.partitioned.locality import Witnesses, check_between, check_within
 from mest.partitioned.partitions import Census, require_columns
-from mest.partitioned.running import DaskFrame, active_client, reporting, run, task
+from mest.partitioned.running import DaskFrame, active_client, run, task
 
 _KEY = "(unit)"
 
@@ -206,7 +207,9 @@ def from_formula(
     aligned: dict[str, Raw],
     missing: str,
     kwargs: dict[str, Raw],
+    extra: list[str],
 ) -> ModelProblem:
+    """The partitions keep the `extra` columns too."""
     needs_whole_units = cls.__mest_problem__.check_partitionable(cls, kwargs)
     given, (data, names) = data, _with_columns(data, aligned)
     restore = partial(dtypes.with_own_text, dtypes.text_types(data))
@@ -214,11 +217,8 @@ def from_formula(
         if not is_dask(subset):
             raise DataError("With a Dask DataFrame, subset must be a boolean Dask Series.")
         data = data[subset]
-    columns = list(
-        dict.fromkeys(
-            [*(c for f in formulas.factors.values() for c in f.columns.values()), *names.values()]
-        )
-    )
+    variables = (c for f in formulas.factors.values() for c in f.columns.values())
+    columns = list(dict.fromkeys([*variables, *names.values(), *extra]))
     with reporting():
         _learn_transforms(formulas, data, names.get("freq_weights"), restore)
         if needs_whole_units and "groups" in names:

@@ -9,11 +9,12 @@ import numpy as np
 import pandas as pd
 
 from mest._typing import Raw
-from mest.exceptions import MestError, check_option
+from mest.exceptions import check_option
 from mest.inference import hypotheses, intervals
 from mest.inference.inference import Inference
 from mest.inference.named import positions
 from mest.inference.score.reporting import ScoreTest, score_bounds, score_test
+from mest.results.replicated import bootstrap_bounds
 
 if TYPE_CHECKING:
     from statsmodels.stats.contrast import ContrastResults, WaldTestResults
@@ -31,16 +32,19 @@ class Testing:
             alpha: 0.05 for 95%.
             method: "wald", or "score" for the values that `score_test` accepts. If those are not
                 a bounded interval, their outermost ends are given, and a warning describes them.
+                After a bootstrap, also "percentile" and "studentized".
             names: The parameters to give rows for; by default all.
         """
-        check_option("method", method, ("wald", "score"))
+        check_option("method", method, ("wald", "score", "percentile", "studentized"))
         inference = self._inference
         chosen = positions(inference.names, names)
         if method == "score":
             with np.errstate(all="ignore"):
                 bounds = score_bounds(inference, alpha, chosen)
-        else:
+        elif method == "wald":
             bounds = inference.bounds(alpha)[chosen]
+        else:
+            bounds = bootstrap_bounds(inference, alpha, method, chosen)
         return pd.DataFrame(bounds, index=[inference.names[j] for j in chosen])
 
     def conf_band(self, names: Raw = None, alpha: float = 0.05, seed: Raw = None) -> pd.DataFrame:
@@ -64,7 +68,8 @@ class Testing:
         """Test the rows of a hypothesis jointly. The statistic is a number whatever `scalar` says.
 
         Under a chosen `df`, the F test is Pustejovsky and Tipton's HTZ, which scales the statistic
-        too. It is NaN, with a warning, if a row has no standard error.
+        too, and under a survey design the adjusted F. It is NaN, with a warning, if a row has no
+        standard error.
 
         Raises:
             IdentificationError: If there are more constraints than their covariance has rank.
@@ -75,7 +80,8 @@ class Testing:
         """Boos' generalised score test of a hypothesis that is written as for `wald_test`.
 
         The model is fitted again under the hypothesis, and the results' own kind of covariance is
-        worked out there. The test has `statistic`, `pvalue` and `df`, and is always chi-squared.
+        worked out there. The test has `statistic`, `pvalue` and `df`. It is chi-squared, or under
+        a survey design the adjusted F.
 
         Raises:
             ConvergenceError: If no fit under the hypothesis is found.
@@ -101,6 +107,4 @@ class Testing:
 
     def jtest(self) -> hypotheses.JTest:
         """Hansen's test of over-identification, with `statistic`, `df` and `pvalue`."""
-        if "jtest" not in (details := self._inference.estimate.details):
-            raise MestError("jtest needs a GMM fit with more equations than parameters.")
-        return hypotheses.JTest(*details["jtest"])
+        return hypotheses.jtest(self._inference)
