@@ -41,7 +41,9 @@ nav:
   - Causal effects: causal.md
   - Estimated weights: weights.md
   - Time to event: survival.md
+  - Surveys: surveys.md
   - Choosing a covariance: covariances.md
+  - Resampling: resampling.md
   - Results: results.md
   - Score tests: score.md
   - Margins: margins.md

@@ -56,7 +56,7 @@ def compare(work, ours, peers, calls=1):
     """Each peer takes turns with mest, so that both meet the same load on the machine."""
     memory = f"{peak_megabytes(ours):,.3g} MB"
     for peer, target, func in peers:
-        if peer in ("geepack", "coxph"):  # R times itself
+        if peer.endswith(("geepack", "svyglm", "coxph")):
             (time, answer), measured, peer_memory = seconds(ours, most=25), func(), ""
             if measured is None:
                 row(work, peer, "", "not installed", "", "", "", "")
@@ -104,6 +104,33 @@ def peers():
     y, x, _ = w.logistic_data(500, 4)
     others = [("delicatessen", 1, partial(w.delicatessen_logistic, y, x))]
     compare("User's logistic `psi`, 500 × 4", partial(w.user_logistic, y, x), others, LOOPS)
+
+
+def surveys():
+    header(
+        "Work", "Peer", "mest", "Peer's time", "Ratio", "Target", "mest's memory", "Peer's memory"
+    )
+    data = w.survey_data(1_000_000, 20)
+    alone, with_design = w.svyglm(data)
+    fit = partial(w.survey_logit, data, w.survey_design(data))
+    compare("Survey logit, 1,000,000 × 20", fit, [("svyglm", 20, lambda: alone)])
+    others = [("svydesign and svyglm", 20, lambda: with_design)]
+    compare("The same with making the design", partial(w.survey_logit, data), others)
+
+
+def resampling():
+    header("Work", "mest", "A loop over `from_formula(...).fit()`", "Ratio", "Target")
+    data = w.nhefs()
+    funcs = [partial(func, data, 999) for func in (w.bootstrap, w.bootstrap_by_hand)]
+    (ours, answer), (loop, by_hand) = in_turns(funcs, most=1)
+    check_agreement(answer, by_hand, "the loop")
+    row(
+        "999 bootstrap replicates, doubly robust, NHEFS",
+        duration(ours),
+        duration(loop),
+        f"{loop / ours:.3g}×",
+        f"4× {verdict(loop / ours >= 4)}",
+    )
 
 
 def on_logistic(func, k, **options):
@@ -221,6 +248,9 @@ def memory():
 
 if __name__ == "__main__":
     print(machine("numpy", "scipy", "pandas", "statsmodels", "delicatessen"))
-    sections = {section.__name__: section for section in (peers, scaling, memory, survival)}
+    sections = {
+        section.__name__: section
+        for section in (peers, surveys, resampling, survival, scaling, memory)
+    }
     for name in sys.argv[1:] or sections:
         sections[name]()

@@ -138,6 +138,15 @@ class Provider:
         scores = self.unit_scores(params, sums)
         return outer_sum(scores, self.problem.sample.units.counts), scores
 
+    def meat_of_copies(self, params: Array, sums: Sums | None, copies: Array | None) -> Array:
+        """The meat if each row's weight stands for `copies` of its unit, which are independent."""
+        if copies is None:
+            return self.meat(params, sums)[0]
+        sample = self.problem.sample
+        each = sample.units.sum(copies) / np.maximum(sample.units.sum(np.ones(sample.nobs)), 1)
+        counts = 1.0 if sample.units.counts is None else sample.units.counts
+        return outer_sum(self.unit_scores(params, sums), counts / np.where(each > 0, each, np.inf))
+
     def rows(self) -> Rows:
         """The rows, for looking into jumps and poles. They are NaN outside psi's domain."""
         problem, weights = self.problem, self.problem.sample.weights
@@ -208,7 +217,8 @@ class BlockProvider(Provider):
         units, scores = self.problem.sample.units, None
         for cut, block in zip(self._cuts, self.blocks):
             rows = Evaluation(block, params).weighted_rows()
-            scores = np.zeros((len(units), rows.shape[1])) if scores is None else scores
+            if scores is None:  # laid out as the rows are, so that they go in as they stand
+                scores = np.zeros_like(rows, shape=(len(units), rows.shape[1]))
             if units.codes is None:
                 scores[cut] = rows
             else:
@@ -226,7 +236,8 @@ class BlockProvider(Provider):
 
     def meat(self, params: Array, sums: Sums | None) -> tuple[Array, Array | None]:
         check_rowwise(self._spread_sample, params)
-        if self.problem.sample.units.codes is not None:
+        # A design's covariance will need the scores anyway.
+        if self.problem.sample.is_grouped or self.problem.sample.survey is not None:
             return super().meat(params, sums)
         parts = (
             outer_sum(Evaluation(b, params).weighted_rows(), b.sample.freq_weights)

@@ -6,7 +6,7 @@ import copy
 from collections.abc import Callable
 from dataclasses import replace
 from functools import lru_cache
-from typing import TYPE_CHECKING, Any, NoReturn, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
@@ -20,7 +20,7 @@ from mest.inference import delta, hypotheses, withholding
 from mest.inference.inference import Inference
 from mest.inference.lost import LostModel, LostProblem
 from mest.inference.named import position
-from mest.results import storing
+from mest.results import replicated, storing
 from mest.results.derived import DerivedModel
 from mest.results.habits import ON_RESULTS, explain_absence
 from mest.results.margins import MarginMembers
@@ -37,7 +37,15 @@ def _labels(names: tuple[str, ...]) -> pd.Index:
 
 
 class EstimatingEquationResults(Testing, Predicting["MarginalEffects"], Reporting, Plots):
-    """Estimates and their inference, with the members that statsmodels' results have."""
+    """Estimates and their inference, with the members that statsmodels' results have.
+
+    Attributes:
+        replicates: After a jackknife, a bootstrap or a survey's replicate weights, the estimates in
+            each replicate. One that failed is a row of NaN. A jackknife's are labelled by the unit
+            that was left out.
+    """
+
+    replicates: pd.DataFrame
 
     def __init__(self, inference: Inference) -> None:
         self._inference = inference
@@ -170,14 +178,14 @@ class EstimatingEquationResults(Testing, Predicting["MarginalEffects"], Reportin
     def get_robustcov_results(
         self, cov_type: CovType = "HC1", use_t: bool | None = None, **cov_kwds: Raw
     ) -> Self:
-        """The same estimates under another covariance, with no refit."""
+        """The same estimates under another covariance. Only resampling fits anything again."""
         use_t = self._inference.choice.use_t if use_t is None else use_t
         other: Self = copy.copy(self)
         other._inference = self._inference.under(CovarianceChoice(cov_type, cov_kwds, use_t))
         return other
 
     def transform(self, func: Callable[[Raw], Raw], names: Raw = None) -> EstimatingEquationResults:
-        """Results for `func(params)`, by the delta method.
+        """Results for `func(params)`, by the delta method. It is applied to any replicates too.
 
         Args:
             func: Takes the parameters, indexed by name or position, and returns a number, a
@@ -198,8 +206,13 @@ class EstimatingEquationResults(Testing, Predicting["MarginalEffects"], Reportin
 
     if not TYPE_CHECKING:  # or a type checker would let any name pass
 
-        def __getattr__(self, name: str) -> NoReturn:
+        def __getattr__(self, name: str) -> pd.DataFrame:
+            if name == "replicates":  # no property, since most results have none
+                return replicated.table(self._inference)
             explain_absence(self, name, ON_RESULTS)
+
+    def __dir__(self) -> list[str]:
+        return [*super().__dir__(), *["replicates"] * (self._inference.replicates is not None)]
 
     def __repr__(self) -> str:
         k = len(self._inference.names)
@@ -231,7 +244,7 @@ class EstimatingEquationResults(Testing, Predicting["MarginalEffects"], Reportin
 
 
 class MarginalEffects(MarginMembers, EstimatingEquationResults):
-    """Average predictions or marginal effects, as ordinary results that can also plot themselves."""
+    """Average predictions or marginal effects, as results that can also plot themselves."""
 
 
 def inference_of(results: EstimatingEquationResults) -> Inference:

@@ -13,9 +13,10 @@ from mest.causal.multinomial import MultinomialPropensity
 from mest.causal.results import CausalResults
 from mest.correlation.supplied import absolute_distance
 from mest.covariance import components, estimability
-from mest.covariance.result import Covariance
+from mest.covariance.refits import Refits
+from mest.covariance.result import Covariance, DesignDegrees, DesignReport
 from mest.covariance.stages import Stage
-from mest.data import design, factors, rows, sample, source, units
+from mest.data import design, factors, rows, sample, source, survey, units
 from mest.families.response import Response
 from mest.fitting import bread, choice, contract, gmm, unit_terms
 from mest.inference import inference, lost
@@ -23,6 +24,7 @@ from mest.inference.imputations import Imputations
 from mest.inference.margins.averages import Averages, Spill
 from mest.inference.margins.equations import Margins
 from mest.inference.margins.linearised import WithEffects
+from mest.inference.replicates import Replicates
 from mest.models import function, glm, iv, moments, quantile, regression, rlm
 from mest.models.base import EstimatingEquationModel
 from mest.models.gee.model import GEE
@@ -51,6 +53,7 @@ from mest.stacking import (
 from mest.stacking.adapters import counts, cox, likelihoods, registry
 from mest.stacking.model import JointModel, Target
 from mest.stacking.stack import Stack
+from mest.surveys.survey import Survey
 from mest.weighting.base import WeightModel
 from mest.weighting.results import WeightResults
 from mest.weighting.treatment import TreatmentWeights
@@ -94,14 +97,19 @@ KINDS = {
     # The inference
     "inference": _made(
         inference.Inference,
-        "problem estimate choice covariance params names gradient use_t cov bse df remarks",
+        "problem estimate choice covariance params names gradient use_t cov bse df remarks "
+        "replicates steps",
     ),
     "estimate": _made(
         contract.Estimate,
         "params names components derivative converged n_dropped solved notes details first",
     ),
     "choice": _made(choice.CovarianceChoice, "cov_type cov_kwds use_t"),
-    "covariance": _made(Covariance, "matrix description df degrees notes estimability benchmark"),
+    "covariance": _made(
+        Covariance, "matrix description df degrees notes estimability benchmark refits design"
+    ),
+    "refits": _made(Refits, "params labels counts is_bootstrap seed"),
+    "reported replicates": _made(Replicates, "values slopes errors notes"),
     "estimability": _made(estimability.Estimability, "noise constant loadings solitary"),
     "solitary": _made(estimability.Solitary, "own shared free scales noun n_clusters"),
     "sandwich": Kind(
@@ -120,7 +128,7 @@ KINDS = {
     "lost model": _made(lost.LostModel, "reason endog_names exog_names"),
     "lost problem": _made(lost.LostProblem, "model sample"),
     # The data
-    "sample": _made(sample.Sample, "rows units groups weights freq_weights estimated"),
+    "sample": _made(sample.Sample, "rows units groups weights freq_weights estimated survey"),
     "rows": _made(rows.Rows, "source positions n_dropped frame subset is_labelled"),
     "units": _made(units.Units, "labels codes counts"),
     "source": _made(
@@ -130,6 +138,19 @@ KINDS = {
         design.Design, "factors levels products column_names terms is_across_rows is_rowwise"
     ),
     "factor": _set(factors.Factor, "name code width columns objects modules transforms"),
+    # Surveys
+    "survey": _set(Survey, "design=_design frame=_frame"),
+    "survey design": _made(
+        survey.SurveyDesign,
+        "index weights psus strata sizes fractions is_clustered lonely calibrations replicates "
+        "directory",
+    ),
+    "placement": _made(survey.Placement, "design positions"),
+    "calibration": _made(survey.Calibration, "exog names totals method before ratios"),
+    "replicate weights": _made(survey.ReplicateWeights, "weights names coefficients method df"),
+    "directory": _made(survey.Directory, "columns cells"),
+    "design degrees": _made(DesignDegrees, "df"),
+    "design report": _made(DesignReport, "facts plain with_replacement without_replacement"),
     # The equations
     "response": _made(Response, "family"),
     "terms": _made(unit_terms.ModelTerms, "problem params differentiation"),
@@ -137,7 +158,8 @@ KINDS = {
         bread.Differentiation,
         "jacobian label problem notes directions jumping windows lean may_trace",
     ),
-    "projected": _made(gmm.Projected, "inner weight derivative projection"),
+    "projected": _made(gmm.Projected, "inner weight derivative projection first_step"),
+    "first step": _made(gmm.FirstStep, "weight params is_independent"),
     "traits": _made(
         contract.Traits,
         "rowwise overidentified has_jacobian has_smooth_psi analytic continuous concave",
@@ -170,7 +192,7 @@ KINDS = {
     "weight fit": _made(weight_fits.WeightFit, "problem params names terms clusters dependence"),
     "product of": _made(weight_fits.ProductOf, "names"),
     "scale": _made(dispersion.Scale, "value is_parameter is_added equation"),
-    "dispersion": _made(dispersion.Dispersion, "shares is_average is_deviance"),
+    "dispersion": _made(dispersion.Dispersion, "shares is_average is_deviance ddof"),
     "shift": _made(shifts.Shift, "values sources"),
     "designs": _set(designs.Designs, "recipe frame positions built linear looks_across_rows"),
     "engine design": _set(recipes.EngineDesign, "columns text", spec=None, context=None),

@@ -21,6 +21,8 @@ class _Arms(Protocol):
 
     def by_arm(self, weights: Array) -> list[Array]: ...
 
+    def cut_short(self) -> Array: ...
+
 
 class _Joining(Protocol):
     factors: Sequence[WeightFit]
@@ -61,6 +63,7 @@ def describe(joining: _Joining, sample: Sample) -> tuple[dict[str, str], list[st
     mean = np.average(weights, weights=counts * (weights > 0))
     sizes = (f"{(counts @ w) ** 2 / (counts @ w**2):,.0f}{name}" for name, w in arms.items())
     factors = [fit.title for fit in joining.factors] + ["known weights"] * joining.has_known
+    factors += ["the design"] * (sample.survey is not None and not joining.has_known)
     facts = {
         "Weighted by": " * ".join(factors),
         "Weights used": f"{used.min():.3g} to {used.max():.3g}, mean {mean:.3g}",
@@ -76,7 +79,7 @@ def describe(joining: _Joining, sample: Sample) -> tuple[dict[str, str], list[st
         )
         if len(factors) > 1:  # a single weight model gave its own warning
             warn(notes[-1])
-    if not joining.has_known:
+    if not joining.has_known and sample.survey is None:
         for fit in filter(_has_sampling_weights, joining.factors):
             notes.append(
                 f"The weight model {fit.name!r} was fitted under sampling weights, which are no "
@@ -99,12 +102,14 @@ def doubts_about_correlation(joining: _Joining) -> Iterator[str]:
     for fit, places in zip(joining.fits, joining.places):
         weights = np.zeros(joining.sample.nobs)
         weights[places] = values = fit.values
-        if np.isin(codes[np.setdiff1d(places[values == 0], own)], codes[own]).any():
+        left_out = np.setdiff1d(places[values == 0], own)
+        ended = places[cast(_Arms, fit.problem).cut_short()]
+        if np.isin(codes[np.append(left_out, ended)], codes[own]).any():
             yield (
                 f"Rows to which {fit.name!r} gives zero are missing from their clusters, so the "
                 "working correlation depends on who was seen, and that biases the estimates. Use "
-                "Independence, or keep every planned row and fill the unseen outcomes with any "
-                "valid number."
+                "Independence, or keep every planned row, also after a dropout, and fill the "
+                "unseen outcomes with any valid number."
             )
         elif values.all() and fit.problem.array("time") is not None:
             # Tchetgen Tchetgen, Glymour, Weuve and Robins (2012). Only treatments give no zeros.

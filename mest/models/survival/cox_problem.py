@@ -49,8 +49,7 @@ class CoxProblem(ModelProblem):
     @property
     def repeats(self) -> Array:
         """How many tied events each row would be: its count, times its copies in a replicate."""
-        copies = getattr(self, "copies", None)
-        return self.sample.row_counts * (1.0 if copies is None else copies)
+        return self.sample.row_counts * (1.0 if self.copies is None else self.copies)
 
     def cohort(self, weights: Array | None = None) -> Cohort:
         """Under its own weights, or others that hold its counts too."""

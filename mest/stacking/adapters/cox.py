@@ -32,9 +32,7 @@ class Cox(CoxPH, hooks=_OnGivenRiskSets):
         super(CoxPH, self).__init__(source.endog, source.exog, offset=source.offset)
         strata = None if source.strata is None else pd.factorize(np.asarray(source.strata))[0]
         # In statsmodels a row is at risk at its entry time too.
-        entry = (
-            None if source.entry is None else np.nextafter(np.asarray(source.entry, float), -np.inf)
-        )
+        entry = None if source.entry is None else np.nextafter(source.entry * 1.0, -np.inf)
         event, efron = np.asarray(source.status) == 1, source.ties == "efron"
         sets = RiskSets.of(self.endog, event, entry, strata, efron)
         cast(_OnGivenRiskSets, problem_of(self)).risk_sets = sets
