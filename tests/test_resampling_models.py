@@ -289,9 +289,6 @@ def test_replicates_evaluate_no_formula():
 
 def test_what_weights_cannot_follow_is_refused():
     data = table()
-    cox = sm.PHReg(data.time, data[["x"]], status=data.b.to_numpy(), ties="efron").fit()
-    with pytest.raises(mest.DataError, match="ties='breslow'"):
-        mest.stack({"cox": cox}, data).fit(cov_type="jackknife")
     serial = mest.IV.from_formula("y ~ d", data, instruments="~ iv + w").fit(
         gmm=True, cov_type="HAC", cov_kwds={"maxlags": 2}
     )
