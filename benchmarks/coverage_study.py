@@ -15,7 +15,9 @@ import coverage_clusters
 import numpy as np
 import pandas as pd
 import statsmodels.api as sm
+from coverage_resampling import RESAMPLING_INTERVALS
 from coverage_score import SCORE_INTERVALS
+from coverage_surveys import SURVEY_INTERVALS, SURVEY_TESTS
 from coverage_weights import WEIGHT_INTERVALS
 from scipy import signal, special, stats
 
@@ -166,11 +168,13 @@ INTERVALS = {
     "QuantReg, tails": tails,
     **coverage_clusters.INTERVALS,
     **WEIGHT_INTERVALS,
+    **SURVEY_INTERVALS,
 }
 TESTS = {
     "Joint, 3 constraints, 10 clusters": partial(joint, 10, 3, False),
     "Joint, 8 constraints, 20 clusters": partial(joint, 20, 8, False),
     "Joint, 4 cluster-level, 50 clusters": partial(joint, 50, 4, True),
+    **SURVEY_TESTS,
 }
 
 
@@ -212,7 +216,7 @@ if __name__ == "__main__":
     with ProcessPoolExecutor() as pool:
         for studies, judge, columns in [
             (INTERVALS, covers, "Interval | Coverage"),
-            (SCORE_INTERVALS, bool, "Interval | Coverage"),
+            (SCORE_INTERVALS | RESAMPLING_INTERVALS, bool, "Interval | Coverage"),
             (TESTS, rejects, "Test | Rejected"),
         ]:
             if chosen := {
