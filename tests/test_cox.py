@@ -228,6 +228,14 @@ def test_other_ways_to_the_root(options):
     assert_same(cox().fit(**options), cox().fit(), 1e-6)
 
 
+@pytest.mark.parametrize("formula", ["time ~ a + x", "time ~ x + rare"])
+def test_a_start_from_some_of_the_rows_changes_nothing(formula, monkeypatch):
+    model = cox(DATA.assign(rare=1.0 * (DATA.index < 4)), formula, **EVERYTHING)
+    expected = model.fit()
+    monkeypatch.setattr("mest.models.survival.cox_problem._PILOT_ROWS", N // 8)
+    assert_same(model.fit(), expected)
+
+
 def test_formulas_have_no_intercept():
     results = cox(formula="time ~ f * x").fit()
     assert list(results.params.index) == ["f[T.q]", "f[T.r]", "x", "f[T.q]:x", "f[T.r]:x"]

@@ -1,5 +1,6 @@
 """What is known of the Cox model's equations, and how its formula is read."""
 
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, Self
 
@@ -12,7 +13,7 @@ from mest.binding.problem import ModelProblem, Sides
 from mest.data.columns import as_labels, factorize
 from mest.data.formula import FormulaData, Terms
 from mest.data.labels import warn_about_near_duplicates
-from mest.exceptions import DataError
+from mest.exceptions import DataError, MestError
 from mest.fitting.contract import Estimate, Totals, Traits
 from mest.fitting.settings import DEFAULT_MAXITER, Settings
 from mest.models.survival.inputs import read_spells, read_status, without_rounding
@@ -20,6 +21,9 @@ from mest.models.survival.maximum import maximise
 from mest.models.survival.partial_likelihood import Cohort, PartialLikelihood
 from mest.models.survival.risk_sets import RiskSets
 from mest.solvers.linear import invert
+
+# A fit to so many of the rows gives a start that spares the whole data some steps.
+_PILOT_ROWS = 20_000
 
 
 class CoxProblem(ModelProblem):
@@ -81,12 +85,18 @@ class CoxProblem(ModelProblem):
 
     def direct_root(self, start: Array | None) -> Array | None:
         # In the order of time, sums over the risk sets read memory from end to end.
-        order, offset = np.argsort(self.risk_sets.leaves), self.model.offset
-        exog = self.exog.T.take(order, axis=1).T
-        offset = None if offset is None else offset[order]
-        weights, repeats = self.sample.row_weights[order], self.repeats[order]
+        order = np.argsort(self.risk_sets.leaves)
+        if start is None and len(order) >= 8 * _PILOT_ROWS:
+            with suppress(MestError):  # a share of the rows may lack a level's events
+                start = self._maximum_on(order[:: len(order) // _PILOT_ROWS], None)
+        return self._maximum_on(order, start)
+
+    def _maximum_on(self, rows: Array, start: Array | None) -> Array | None:
+        exog, offset = self.exog.T.take(rows, axis=1).T, self.model.offset
+        offset = None if offset is None else offset[rows]
+        weights, repeats = self.sample.row_weights[rows], self.repeats[rows]
         with np.errstate(all="ignore"):
-            cohort = Cohort(self.risk_sets.take(order), exog, offset, weights, repeats)
+            cohort = Cohort(self.risk_sets.take(rows), exog, offset, weights, repeats)
             return maximise(cohort, start, [str(name) for name in self.model.param_names])
 
     def naive_covariance(self, params: Array) -> Array:

@@ -44,8 +44,13 @@ class RiskSets:
         return len(self.slot_strata)
 
     def take(self, rows: Array) -> RiskSets:
-        event, enters, leaves = self.event[rows], self.enters[rows], self.leaves[rows]
-        return RiskSets(event, self.efron, enters, leaves, self.slot_strata)
+        """Without the slots whose events are all gone."""
+        event, leaves = self.event[rows], self.leaves[rows]
+        kept = np.diff(self.slot_strata, prepend=-1) > 0
+        kept[leaves[event]] = True
+        places = np.cumsum(kept) - 1
+        enters, leaves = places[self.enters[rows]], places[leaves]
+        return RiskSets(event, self.efron, enters, leaves, self.slot_strata[kept])
 
     @cached_property
     def _all_start_together(self) -> bool:
