@@ -223,7 +223,8 @@ def test_a_gap_in_a_period_that_is_not_at_risk_does_no_harm():
     data = PANEL.assign(before=PANEL.before.mask(PANEL.t == 0))
     fit = treatment("a ~ before", data, at_risk=data.t > 0, **BY_TIME)
     later = treatment("a ~ before", data[data.t > 0], **BY_TIME)
-    pd.testing.assert_series_equal(fit.weights, later.weights)
+    expected = later.weights.reindex(PANEL.index, fill_value=1.0)
+    pd.testing.assert_series_equal(fit.weights, expected)
 
 
 @pytest.mark.parametrize(

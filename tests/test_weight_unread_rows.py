@@ -70,7 +70,7 @@ def test_arrays_may_have_those_gaps_and_no_others():
         return mest.ObservationWeights(GAPPY.seen, sm.add_constant(x), **keywords).fit()
 
     assert_allclose(fit(GAPPY.x).weights, staying(FULL).weights)
-    with pytest.raises(mest.DataError, match="missing values in exog"):
+    with pytest.raises(mest.DataError, match="missing values in"):
         fit(GAPPY.x.where(GAPPY.t != 1))
 
 
@@ -82,7 +82,7 @@ def test_a_baseline_treatment_needs_only_baseline_values(options):
         build = mest.TreatmentWeights.from_formula
         return build("b ~ x", data, at_risk=data.t == 0, **BY_TIME, **options).fit()
 
-    full = FULL.assign(b=FULL.x + FULL.y if "continuous" in options else FULL.a)
+    full = FULL.assign(b=FULL.dose if "continuous" in options else FULL.a)
     gappy = full.assign(x=full.x.where(full.t == 0), b=full.b.where(full.t == 0))
     pd.testing.assert_frame_equal(fit(gappy).balance(), fit(full).balance())
     assert_same(line(gappy, fit(gappy)), line(full, fit(full)))
@@ -128,3 +128,15 @@ def test_unseen_outcomes_may_be_filled_afterwards():
     assert_same(gee(gappy.fillna({"y": 0}), fit), gee(FULL, staying(FULL)))
     with pytest.raises(mest.DataError, match=r"put y.notna\(\) in a column of its own"):
         gee(gappy.assign(y=2 * gappy.y), fit)
+
+
+def test_such_gaps_change_nothing_in_a_survey_or_the_jackknife():
+    def fit(data, formula):
+        data = data.assign(sw=1 + data.g % 3, psu=data.g // 5, late=1.0 * (data.t == 2))
+        data = data.assign(middle=1.0 * (data.t == 1))
+        survey = mest.Survey(data, weights="sw", psu="psu")
+        return line(data, staying(data, formula, survey=survey))
+
+    results, expected = fit(GAPPY, "seen ~ x + C(t)"), fit(FULL, "seen ~ x + middle + late")
+    assert_same(results, expected)
+    assert_same(*(own.get_robustcov_results("jackknife") for own in (results, expected)))

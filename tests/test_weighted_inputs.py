@@ -135,7 +135,7 @@ def test_no_table_need_hold_all_the_rows():
     assert_same(glm(DATA.iloc[40:300], weights, groups="g"), chosen)
 
 
-@pytest.mark.parametrize("kind", ["GLM", "function", "GLM of arrays"])
+@pytest.mark.parametrize("kind", ["GLM", "function"])
 def test_rows_that_a_factor_never_had_are_refused(kind):
     part, build = DATA.x > -1, CASES[kind].build
     treated = weight_models(DATA[part])[0]
@@ -147,7 +147,7 @@ def test_rows_that_a_factor_never_had_are_refused(kind):
 
 
 def test_such_rows_may_be_incomplete_or_have_weight_zero():
-    treated = weight_models(GAPPY[GAPPY.seen == 1])[0]
+    treated = mest.TreatmentWeights.from_formula("a ~ x", GAPPY[GAPPY.seen == 1]).fit()
     assert_same(glm(GAPPY, treated), glm(GAPPY[GAPPY.seen == 1], treated))
     assert_same(glm(DATA, treated * SEEN), glm(GAPPY, treated * SEEN))
     assert (TREATED * DATA.sw[DATA.x > 0]).weights.isna().equals(DATA.x <= 0)

@@ -48,7 +48,8 @@ def _predictors(params: Array, x: Array) -> list[Array]:
 
 
 def _log_total(logs: Sequence[Array]) -> Array:
-    return reduce(np.logaddexp, logs)
+    with np.errstate(invalid="ignore"):  # a row that was not fitted may have gaps
+        return reduce(np.logaddexp, logs)
 
 
 @dataclass
