@@ -59,7 +59,7 @@ class CausalProblem(JointProblem):
     ) -> Self:
         kwargs = dict(kwargs)
         arrays, arms = causal_tables(built, kwargs.pop("treated"), kwargs.pop("reference"))
-        problem = cls(kind(**arrays, **built.keywords, **kwargs))
+        problem = cls(kind(**arrays, **kwargs | built.keywords))
         problem.place(built.rows)
         problem.arms = arms
         for member in problem.members:
