@@ -18,6 +18,7 @@ import statsmodels.api as sm
 from coverage_resampling import RESAMPLING_INTERVALS
 from coverage_score import SCORE_INTERVALS
 from coverage_surveys import SURVEY_INTERVALS, SURVEY_TESTS
+from coverage_survival import SURVIVAL_INTERVALS
 from coverage_weights import WEIGHT_INTERVALS
 from scipy import signal, special, stats
 
@@ -169,6 +170,7 @@ INTERVALS = {
     **coverage_clusters.INTERVALS,
     **WEIGHT_INTERVALS,
     **SURVEY_INTERVALS,
+    **SURVIVAL_INTERVALS,
 }
 TESTS = {
     "Joint, 3 constraints, 10 clusters": partial(joint, 10, 3, False),

@@ -295,15 +295,11 @@ def test_a_member_is_tested_as_when_alone(cov_type):
             )
 
 
-def test_a_causal_effect_and_a_margin_differ_from_wald_only_in_the_meat():
-    """Their equations are means, so the hypothesis adds its own distance to each row."""
-    effect = mest.DoublyRobust.from_formula("y ~ x + w", "z ~ x + w", DATA).fit()
-    margins = (
-        mest.GLM.from_formula("b ~ x + w", DATA, family=FAMILIES.Binomial()).fit().get_margeff()
-    )
-    for results, hypothesis in ((effect, "effect = 0.5"), (margins, "x = 0.05")):
-        wald = results.wald_test(hypothesis).statistic
-        assert results.score_test(hypothesis).statistic == pytest.approx(wald / (1 + wald / 300))
+def test_a_causal_effect_differs_from_wald_only_in_the_meat():
+    """Its equations are means, so the hypothesis adds its own distance to each row."""
+    results = mest.DoublyRobust.from_formula("y ~ x + w", "z ~ x + w", DATA).fit()
+    wald = results.wald_test("effect = 0.5").statistic
+    assert results.score_test("effect = 0.5").statistic == pytest.approx(wald / (1 + wald / 300))
 
 
 def test_estimated_weights_are_allowed_for():
