@@ -92,11 +92,47 @@ def test_persons_with_several_rows_count_once():
     rows = split(DATA).sample(frac=1, random_state=0)
     found = cox(rows, entry="start", groups="person").fit().margins(ARMS, times=TIMES)
     assert_same(found, cox().fit().margins(ARMS, times=TIMES))
-    with pytest.warns(mest.MestWarning, match="pass the persons as groups="):
-        cox(rows, entry="start").fit().margins(ARMS, times=TIMES)
-    changing = cox(rows.assign(a=rows.a * (rows.start > 0)), entry="start", groups="person").fit()
-    with pytest.raises(mest.DataError, match="'a' changes between the rows"):
-        changing.margins(ARMS, times=TIMES)
+
+
+def test_a_covariate_may_change_within_persons_if_at_sets_it():
+    rows = split(DATA).assign(a=lambda d: d.a * (d.start > 0))
+    fit = cox(rows, entry="start", groups="person").fit()
+    for at in (None, {"x": 0}):
+        with pytest.raises(mest.DataError, match="'a' changes between the rows"):
+            fit.margins(at, times=TIMES)
+    # Survival at x = 0 to the power of each person's hazard ratio.
+    at_zero = fit.margins(ARMS | {"x": 0}, times=TIMES).params.to_numpy()
+    expected = (at_zero[:, None] ** np.exp(fit.params["x"] * DATA.x.to_numpy())).mean(axis=1)
+    np.testing.assert_allclose(fit.margins(ARMS, times=TIMES).params, expected, rtol=1e-10)
+
+
+def test_a_few_overlapping_persons_are_named():
+    rows = split(DATA).reset_index(drop=True).astype({"start": float})
+    row = rows.index[rows.start > 0][3]
+    early = rows.assign(start=rows.start - 0.25 * (rows.index == row))
+    for data in (early, rows.loc[[*rows.index, row]].reset_index(drop=True)):
+        fit = cox(data, entry="start", groups="person").fit()
+        with pytest.raises(mest.DataError, match=f"groups {rows.person[row]} overlap"):
+            fit.margins(times=TIMES)
+
+
+def test_pieces_of_persons_without_their_groups_warn():
+    rows = split(DATA).reset_index(drop=True)
+    rows = rows.drop(rows.index[rows.start == 0][: N // 4])  # so that not every entry matches
+    treated = mest.TreatmentWeights.from_formula("a ~ x", rows).fit()
+    for weights in (None, treated):
+        with pytest.warns(mest.MestWarning, match="take the rows as independent"):
+            fit = cox(rows, entry="start", weights=weights).fit()
+        assert "Most late entries" in fit.summary().as_text()
+        with pytest.warns(mest.MestWarning, match="take the rows as independent"):
+            mest.KaplanMeier.from_formula(
+                "time ~ a", rows, status=fit.model.status, entry="start", times=3, weights=weights
+            ).fit()
+    for unaware in (fit, cox(rows, entry="start", groups="g").fit()):
+        with pytest.warns(mest.MestWarning, match="each row is averaged as a person"):
+            unaware.margins(times=TIMES)
+    alone = cox(rows, entry="start", groups=np.arange(len(rows))).fit().margins(times=TIMES)
+    assert "Each row counts as a person" in alone.summary().as_text()
 
 
 @pytest.mark.parametrize("by", [None, "f"])

@@ -34,8 +34,8 @@ class CoxResults(EstimatingEquationResults):
             times: The times t. Settings vary slowest, then times, then levels of `by`.
 
         Raises:
-            DataError: If a time is beyond the follow-up of a stratum, or if a person's covariates
-                change between rows.
+            DataError: If a time is beyond the follow-up of a stratum, if a few persons' intervals
+                overlap, or if a covariate that `at` does not set changes between a person's rows.
         """
         return StandardisedSurvival(standardise(self._inference, at, by, times))
 

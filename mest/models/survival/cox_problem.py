@@ -13,12 +13,14 @@ from mest.binding.problem import ModelProblem, Sides
 from mest.data.columns import as_labels, factorize
 from mest.data.formula import FormulaData, Terms
 from mest.data.labels import warn_about_near_duplicates
-from mest.exceptions import DataError, MestError
+from mest.exceptions import DataError, MestError, warn
 from mest.fitting.contract import Estimate, Totals, Traits
+from mest.fitting.running import Request
 from mest.fitting.settings import DEFAULT_MAXITER, Settings
 from mest.models.survival.inputs import read_spells, read_status, without_rounding
 from mest.models.survival.maximum import maximise
 from mest.models.survival.partial_likelihood import Cohort, PartialLikelihood
+from mest.models.survival.persons import doubts_on_units
 from mest.models.survival.risk_sets import RiskSets
 from mest.solvers.linear import invert
 
@@ -106,6 +108,13 @@ class CoxProblem(ModelProblem):
         if sample.weights is None:
             return inverse
         return inverse @ likelihood.score_variance(sample.row_weights * sample.weights) @ inverse
+
+    def estimate(self, request: Request) -> Estimate:
+        estimate = super().estimate(request)
+        for doubt in doubts_on_units(self):
+            estimate.notes.append(doubt)
+            warn(doubt)
+        return estimate
 
     def facts(self, params: Array) -> dict[str, object]:
         sets, counts = self.risk_sets, self.sample.row_counts * (self.sample.row_weights != 0)

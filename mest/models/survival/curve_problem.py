@@ -24,6 +24,7 @@ from mest.models.survival.inputs import (
     refuse_beyond,
     without_rounding,
 )
+from mest.models.survival.persons import doubts_on_units
 from mest.models.survival.product_limit import Curve, Spells
 
 _SPELLS = ("endog", "entry", "status", "cause", "times")
@@ -252,7 +253,7 @@ class CurveProblem(ModelProblem):
                 )
 
     def _doubts(self, estimate: Estimate) -> list[str]:
-        doubts = []
+        doubts = doubts_on_units(self)
         if flat := estimate.details.get("on_boundary"):
             doubts.append(
                 f"No row moves {listing([estimate.names[j] for j in flat], 4)}, because no event "

@@ -17,9 +17,11 @@ from mest.exceptions import DataError, IdentificationError, listing, warn
 from mest.fitting.contract import Problem
 from mest.inference.margins.averages import Averages, Spill, Terms
 from mest.inference.margins.covariates import Covariates
+from mest.inference.margins.settings import Setting
 from mest.models.survival.cox_problem import CoxProblem
 from mest.models.survival.inputs import refuse_beyond, without_rounding
 from mest.models.survival.partial_likelihood import Cohort, PartialLikelihood
+from mest.models.survival.persons import SEEM_SPLIT, seem_split, successive_rows
 
 
 class Rows(NamedTuple):
@@ -57,7 +59,39 @@ class Standardised(Averages):
     @cached_property
     def sizes(self) -> Array:
         """A person with several rows counts once, by the first."""
-        return 1.0 * ~_continues_a_person(self.cox)
+        sizes = np.ones(self.cox.sample.nobs)
+        sizes[successive_rows(self.cox)[1]] = 0.0
+        return sizes
+
+    def _refuse_changing_covariates(self) -> None:
+        """Of a person's rows, as they are under each setting."""
+        cox, (first, second) = self.cox, successive_rows(self.cox)
+        if not len(first):
+            return
+        for setting, strata in zip(self.settings, self.strata_under()):
+            x, offset = self._design_under(setting)
+            changes = ~np.isclose(x[first], x[second], rtol=1e-10, atol=0)
+            changing = dict(zip(cox.exog_names or (), changes.T))
+            if offset is not None:
+                changing["offset"] = offset[first] != offset[second]
+            changing["strata"] = strata[first] != strata[second]
+            if names := [name for name, rows in changing.items() if rows.any()]:
+                units, rows = cox.sample.units, second[np.any(list(changing.values()), axis=0)]
+                groups = units.labels[np.unique(cast(Array, units.codes)[rows])]
+                raise DataError(
+                    "Standardised survival holds each person's covariates fixed, but "
+                    f"{listing(names, 4)} changes between the rows of the groups "
+                    f"{listing(groups, 4)}. Set it with at=, or fit a model of the covariates at "
+                    "entry alone."
+                )
+
+    def _design_under(self, setting: Setting) -> tuple[Array, Array | None]:
+        """With the offset."""
+        variables, extras = setting
+        if not (variables or extras):
+            return self.cox.exog, self.cox.model.offset
+        given = self.observed.set(variables, {n: extras[n] for n in extras if n == "offset"})
+        return given.exog, given.extras["offset"]
 
     def follow_up(self, present: Array) -> Array:
         """Where it ends in each stratum."""
@@ -67,6 +101,7 @@ class Standardised(Averages):
         return ends
 
     def check(self, present: Array) -> None:
+        self._refuse_changing_covariates()
         ends, where = self.follow_up(present), ""
         used = np.unique([strata[present] for strata in self.strata_under()])
         shortest = used[ends[used].argmin()]
@@ -108,10 +143,7 @@ class Standardised(Averages):
         cohort = fit.cohort
         for (variables, extras), strata in zip(self.settings, self.strata_under()):
             if variables or extras:
-                given = self.observed.set(
-                    variables, {n: extras[n] for n in extras if n == "offset"}
-                )
-                x, offset = given.exog, given.extras["offset"]
+                x, offset = self._design_under((variables, extras))
                 eta = x @ params[: x.shape[1]] + (0.0 if offset is None else offset) - fit.level
                 yield Rows(x - cohort.centre, np.exp(np.minimum(eta, 600.0)), strata)
             else:
@@ -178,50 +210,20 @@ def _baseline_variance(fit: PartialLikelihood, passed: list[Array], slopes: Arra
     return covariance
 
 
-def _continues_a_person(cox: CoxProblem) -> Array:
-    """The rows that follow another of one person: of a group, if no group's intervals overlap."""
-    model, codes = cox.model, cox.sample.units.codes
-    later = np.zeros(cox.sample.nobs, dtype=bool)
-    if model.entry is None or codes is None:
-        return later
-    time, entry = without_rounding(cox.endog, cox.numeric_column("entry"))
-    order = np.lexsort((entry, codes))
-    follows = np.diff(codes[order]) == 0
-    first, second = order[:-1][follows], order[1:][follows]
-    if (entry[second] < time[first]).any():
-        return later
-    changes = ~np.isclose(cox.exog[first], cox.exog[second], rtol=1e-10, atol=0)
-    changing = dict(zip(cox.exog_names or (), changes.T))
-    if model.offset is not None:
-        changing["offset"] = model.offset[first] != model.offset[second]
-    if cox.strata is not None:
-        changing["strata"] = cox.strata[0][first] != cox.strata[0][second]
-    if names := [name for name, rows in changing.items() if rows.any()]:
-        groups = np.unique(codes[second[np.any(list(changing.values()), axis=0)]])
-        raise DataError(
-            f"Standardised survival holds each person's covariates fixed, but {listing(names, 4)} "
-            f"changes between the rows of the groups {listing(cox.sample.units.labels[groups], 4)}"
-            ". Fit a model of the covariates at entry alone."
-        )
-    later[second] = True
-    return later
-
-
 def notes_on_entry(cox: CoxProblem, sizes: Array) -> list[str]:
     """Say who is averaged, and warn if rows look like the pieces of persons who have no groups."""
     if cox.model.entry is None:
         return []
     if not sizes.all():
         return ["Each group is one person, who counts once, with the weight of its first row."]
-    time, entry = without_rounding(cox.endog, cox.numeric_column("entry"))
-    if not (late := entry > entry.min()).any():
-        return []
-    starts, ends = pd.Series(entry[late]).value_counts(), pd.Series(time).value_counts()
-    if (starts <= ends.reindex(starts.index, fill_value=0)).all():
+    if seem_split(cox):
         note = (
-            "Every late entry is at a time when another row ends, as if persons had several rows, "
-            "but each row is averaged as a person. If they have, pass the persons as groups=."
+            f"{SEEM_SPLIT}, but each row is averaged as a person. If they have, pass the persons "
+            "as groups=."
         )
         warn(note)
         return [note]
+    entry = cox.numeric_column("entry")
+    if np.ptp(without_rounding(entry)[0]) == 0:
+        return []
     return [f"Each row counts as a person, and survival is from the first entry, {entry.min():g}."]
