@@ -81,6 +81,33 @@ def test_as_fitted_and_with_the_stratum_or_offset_set():
     assert high == pytest.approx(low**np.e)
 
 
+def test_strata_made_from_a_column_follow_it():
+    def margins(strata, at=ARMS):
+        return cox(formula="time ~ x + x:a", strata=strata).fit().margins(at, times=4)
+
+    expected, labels = margins("a"), DATA.a.map({0: "z", 1: "y"})
+    for strata in (DATA.a.to_numpy(), labels, DATA.a.astype(str), 1 - DATA.a):
+        assert_same(margins(strata), expected)
+    with pytest.raises(mest.DataError, match="No stratum has that"):
+        margins(labels, {"a": 0.5})
+    with pytest.warns(mest.MestWarning, match="sets the stratum but not 'a'"):
+        margins(labels, {"strata": "y"})
+
+
+def test_strata_finer_or_coarser_than_a_column():
+    labels = DATA.s.astype(str) + DATA.a.astype(str)
+    fit = cox(formula="time ~ x + x:a + x:s", strata=labels).fit()
+    with pytest.raises(mest.DataError, match="sets 'a', which the strata determine, but several"):
+        fit.margins(ARMS, times=4)
+    both = {"a": 1, "s": "north"}
+    named = fit.margins(both | {"strata": "north1"}, times=4)
+    np.testing.assert_allclose(fit.margins(both, times=4).params, named.params)
+    banded = cox(strata=(DATA.x > 0).to_numpy()).fit()
+    with pytest.warns(mest.MestWarning, match="seem to be made from 'x'"):
+        banded.margins({"x": 1}, times=4)
+    assert banded.margins({"x": 1, "strata": True}, times=4).bse.iloc[0] > 0
+
+
 @pytest.mark.parametrize("cov_type", ["HC0", "nonrobust"])
 def test_freq_weights_equal_expanded_rows(cov_type):
     expanded = DATA.loc[DATA.index.repeat(DATA.fw)].reset_index(drop=True)

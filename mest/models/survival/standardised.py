@@ -22,6 +22,7 @@ from mest.models.survival.cox_problem import CoxProblem
 from mest.models.survival.inputs import refuse_beyond, without_rounding
 from mest.models.survival.partial_likelihood import Cohort, PartialLikelihood
 from mest.models.survival.persons import SEEM_SPLIT, seem_split, successive_rows
+from mest.models.survival.set_strata import stratum_under
 
 
 class Rows(NamedTuple):
@@ -112,7 +113,7 @@ class Standardised(Averages):
         refuse_beyond(self.times, ends[shortest], where)
 
     def under(self, model: Problem, weights: Array) -> Standardised:
-        self.observed, self.slot_times  # noqa: B018  (so that every copy shares them)
+        self.observed, self.slot_times, self.set_strata  # noqa: B018  (so that every copy shares them)
         other, cox = copy.copy(self), cast(CoxProblem, model)
         other._current = cox, cox.cohort(weights)  # noqa: SLF001  (its own copy)
         return other
@@ -124,20 +125,15 @@ class Standardised(Averages):
         times[sets.leaves[sets.event]] = self.cox.endog[sets.event]
         return times
 
+    @cached_property
+    def set_strata(self) -> list[int | None]:
+        return [stratum_under(self.cox, self.observed, setting) for setting in self.settings]
+
     def strata_under(self) -> Iterator[Array]:
         """The code of each row's stratum, under each setting."""
         sets = self.cox.risk_sets
-        for _, extras in self.settings:
-            if "strata" not in extras or self.cox.strata is None:
-                yield sets.slot_strata[sets.leaves]
-                continue
-            labels = self.cox.strata[1]
-            if extras["strata"] not in (known := labels.tolist()):
-                raise DataError(
-                    f"at sets the stratum to {listing([extras['strata']])}, which has no rows and "
-                    f"so no baseline hazard. The strata are {listing(labels)}."
-                )
-            yield np.full(len(sets.leaves), known.index(extras["strata"]))
+        for code in self.set_strata:
+            yield sets.slot_strata[sets.leaves] if code is None else np.full(len(sets.leaves), code)
 
     def rows_under(self, fit: PartialLikelihood, params: Array) -> Iterator[Rows]:
         cohort = fit.cohort

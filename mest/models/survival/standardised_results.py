@@ -16,6 +16,7 @@ from mest.inference.margins import reporting
 from mest.inference.margins.equations import Margins
 from mest.inference.margins.labels import assignments
 from mest.models.survival.inputs import read_times
+from mest.models.survival.set_strata import notes_on_strata
 from mest.models.survival.standardised import Standardised, notes_on_entry
 from mest.results.margin_plot import grid_of
 from mest.results.results import MarginalEffects
@@ -43,6 +44,7 @@ def standardise(fit: Inference, at: Raw, by: Raw, times: Raw) -> Inference:
     notes = notes_on_entry(averages.cox, averages.sizes)
     found = reporting.average_predictions(fit, at, by, averages)
     found.estimate.details |= {"title": _WHAT.title(), "average": _WHAT}
+    notes += notes_on_strata(averages.cox, averages.observed, averages.settings[0])
     found.estimate.notes += notes
     return found
 
