@@ -239,8 +239,6 @@ class CurveProblem(ModelProblem):
         details["title"], details["grid"] = f"{authors} Estimates", self.grid()
         if len(flat := np.flatnonzero(~self.points.rows[counted].any(axis=0))):
             details["on_boundary"] = flat.tolist()
-        if self.model.cause is not None and self.events[0].all():
-            estimate.notes.append("No row has status 0, so none is censored: all are events.")
         if self.model.entry is not None:
             firsts = {
                 where: cast(Array, curve.spells.entry)[curve.counted].min()
@@ -254,6 +252,11 @@ class CurveProblem(ModelProblem):
 
     def _doubts(self, estimate: Estimate) -> list[str]:
         doubts = doubts_on_units(self)
+        if self.model.cause is not None and self.events[0].all():
+            doubts.append(
+                "No row has status 0, so none is censored, and every value but the cause is a "
+                "competing event. If 1 stands for censoring, subtract 1 from status and from cause."
+            )
         if flat := estimate.details.get("on_boundary"):
             doubts.append(
                 f"No row moves {listing([estimate.names[j] for j in flat], 4)}, because no event "

@@ -53,10 +53,14 @@ def read_status(problem: ModelProblem, remedy: str = "") -> Array:
     status = _status(problem)
     if (other := ~status.isin([0, 1])).any():
         found = status.drop_duplicates().tolist()
+        event = max(found, key=str)
+        advice = f"Say which value is the event, as in status=data[column] == {event!r}."
+        if set(found) == {1, 2}:
+            advice = "If 1 is censored and 2 an event, subtract 1, as in status=data[column] - 1."
         raise DataError(
             f"status must be 1 for an event and 0 for a censored row, but holds {listing(found)}, "
-            f"as in rows {listing(problem.sample.rows.index[other.to_numpy()], 4)}. Say which "
-            f"value is the event, as in status=data[column] == {max(found, key=str)!r}.{remedy}"
+            f"as in rows {listing(problem.sample.rows.index[other.to_numpy()], 4)}. "
+            f"{advice}{remedy}"
         )
     events = (status == 1).to_numpy()
     if not _counted(problem, events):

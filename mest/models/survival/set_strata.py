@@ -1,6 +1,7 @@
 """The stratum that a setting of `at` puts every row in, by name or through a column."""
 
 from collections.abc import Hashable
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -19,7 +20,8 @@ def _column(observed: Covariates, variable: Hashable) -> pd.Series:
 
 
 def _name(cox: CoxProblem, observed: Covariates, variable: Hashable) -> Hashable:
-    return variable if observed.frame is not None else cox.exog_names[variable]  # type: ignore[index]
+    names = cox.exog_names or []
+    return variable if observed.frame is not None else names[cast(int, variable)]
 
 
 def _by_stratum(column: pd.Series, codes: Array) -> pd.Series | None:
@@ -95,4 +97,4 @@ def _gives_strata(column: pd.Series, codes: Array, count: int) -> bool:
     of_value[values] = codes
     if (of_value[values] != codes).any():
         return False
-    return 2 * len(distinct) <= len(codes) or np.count_nonzero(np.diff(of_value)) < count
+    return 2 * len(distinct) <= len(codes) or int(np.count_nonzero(np.diff(of_value))) < count
