@@ -363,3 +363,28 @@ def test_memory_is_linear():
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 1000 * len(data)
+
+
+def test_a_status_of_one_and_two():
+    with pytest.raises(mest.DataError, match="subtract 1.*give cause="):
+        model(status=DATA.dead + 1)
+    with pytest.warns(mest.MestWarning, match="none is censored.*subtract 1"):
+        results = model(status=DATA.dead + 1, cause=2).fit()
+    assert "No row has status 0" in results.summary().as_text()
+
+
+def test_a_restricted_mean_starts_at_zero_under_delayed_entry():
+    later = DATA.assign(time=DATA.time + 60, entry=60)
+    found = model(data=later, entry="entry", statistic="rmst", times=66).fit()
+    assert_allclose(found.params - 60, model(statistic="rmst", times=6).fit().params)
+
+
+def test_dates_and_durations_are_no_outcome():
+    days = pd.to_timedelta(DATA.time, "D")
+    dates = pd.Timestamp("2020-01-01") + days
+    for time in (days, dates, dates.dt.strftime("%Y-%m-%d")):
+        data = DATA.assign(time=time)
+        with pytest.raises(mest.DataError, match=r"days\. An outcome must be numbers\.$"):
+            model(data=data)
+        with pytest.raises(mest.DataError, match=r"days\. An outcome must be numbers\.$"):
+            mest.CoxPH.from_formula("time ~ a", data, status="dead")

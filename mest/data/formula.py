@@ -92,6 +92,9 @@ class Formulas:
             outcomes, designs, {c: Factor(c, columns, namespace) for c in dict.fromkeys(codes)}
         )
 
+    def is_outcome(self, factor: str) -> bool:
+        return any(factor in term for terms in self.outcomes.values() for term in terms)
+
     def evaluate(self, frame: pd.DataFrame) -> dict[str, Evaluated]:
         return {name: factor.evaluate(frame) for name, factor in self.factors.items()}
 
@@ -104,7 +107,8 @@ class Formulas:
                 warn(coding.doubt)
             if coding.levels is not None:
                 if coding.origin in ("labels", "categorical"):
-                    check_unasked_levels(name, coding.levels, coding.origin == "categorical")
+                    is_categorical = coding.origin == "categorical"
+                    check_unasked_levels(name, coding.levels, is_categorical, self.is_outcome(name))
                 warn_about_near_duplicates(coding.levels, repr(name))
                 if coding.origin != "ordered":
                     coding.levels = in_contrast_order(coding.levels, coding.contrast)

@@ -23,11 +23,14 @@ _TIMES = (
 _MOST_MEANT = 30
 
 
-def check_unasked_levels(name: str, levels: list[Raw], is_categorical: bool) -> None:
+def check_unasked_levels(
+    name: str, levels: list[Raw], is_categorical: bool, is_outcome: bool
+) -> None:
     """Refuse numbers and times that would become levels although nobody wrote `C()`."""
     if not levels:
         return
     advice = f" If its values are categories, write C({name})."
+    advice = " An outcome must be numbers." if is_outcome else advice
     texts = [level for level in levels if isinstance(level, str)]
     if not is_categorical:
         for level in levels:

@@ -135,7 +135,7 @@ def _survey(
     for name, (coding, _) in codings.items():
         # Numbers read as text are refused here, before millions of them travel as levels.
         if coding.origin == "labels" and len(coding.levels or ()) > 1000:
-            check_unasked_levels(name, coding.levels or [], False)
+            check_unasked_levels(name, coding.levels or [], False, formulas.is_outcome(name))
     census = Census.of(rows, keywords.get("weights"), keywords.get("freq_weights"))
     return census, codings, witnesses, frame.dtypes
 
