@@ -130,9 +130,11 @@ DAYS = pd.Timestamp("2020-01-20 10:00") + pd.to_timedelta(DATA.g, "D")
 )
 def test_times_become_dummies_only_when_asked(times):
     data = DATA.assign(when=times)
-    for formula in ("y ~ when", "y ~ x:when", "when ~ x"):
+    for formula in ("y ~ when", "y ~ x:when"):
         with pytest.raises(DataError, match=r"elapsed days.*C\(when\)"):
             GLM.from_formula(formula, data)
+    with pytest.raises(DataError, match=r"elapsed days\. An outcome must be numbers"):
+        GLM.from_formula("when ~ x", data)
     assert len(GLM.from_formula("y ~ C(when)", data).exog_names) == times.nunique()
 
 
