@@ -4,7 +4,6 @@ import copy
 import io
 import pickle
 
-import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
@@ -421,6 +420,7 @@ def test_replicates_are_a_copy_and_their_name_is_free():
 
 @pytest.mark.parametrize("cov_type", ["jackknife", "bootstrap"])
 def test_dask_is_refused(cov_type):
+    dd = pytest.importorskip("dask.dataframe")
     model = line(dd.from_pandas(DATA, npartitions=2))
     with pytest.raises(mest.DataError, match=f"{cov_type}' is not available on Dask"):
         model.fit(cov_type=cov_type)
