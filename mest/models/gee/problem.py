@@ -75,7 +75,7 @@ class GEEProblem(FamilyProblem):
     def weights_of_copies(self) -> Array | None:
         """In a replicate, the clusters hold the copies that the sample's weights stand for."""
         weights, copies = self.sample.weights, self.copies
-        return weights if copies is None else weights / np.maximum(copies, 1)
+        return weights if weights is None or copies is None else weights / np.maximum(copies, 1)
 
     @cached("time", "cov_struct", "dep_data")
     def structure(self) -> Structure:
