@@ -69,6 +69,21 @@ class CovarianceChoice:
         name = str(self.cov_type).casefold()
         return name if name in RESAMPLING else None
 
+    def links_units(self, problem: Problem) -> bool:
+        """Whether it allows for dependence between the units that a refit would resample."""
+        sample = problem.sample
+        if sample.survey is not None or problem.partitions is not None:
+            return False
+        if (estimator := self.estimator(sample)) is not cluster.cluster:
+            return estimator in DEPENDENT_UNITS
+        if (groups := self.cov_kwds.get("groups")) is None:
+            return False
+        ways = (
+            _unit_codes(problem, way, "groups", estimator)
+            for way in split_ways(groups, sample.rows)
+        )
+        return any(len(np.unique(codes)) < len(codes) for codes in ways)
+
     def options(self, sample: Sample) -> dict[str, Raw]:
         """`cov_kwds`, where clusters default to the model's own groups."""
         if self.resampling:

@@ -98,16 +98,7 @@ class Inference:
         if isinstance(self.covariance.degrees, Imputations):
             raise MestError("These results are pooled. Choose the covariance of each fit instead.")
         gradient = cast(Array, self.gradient)
-        is_named_for_clusters = str(choice.cov_type).upper().startswith("CR")
-        if (
-            is_named_for_clusters
-            and not self.estimate.components.units.grouped
-            and self.choice.cov_kwds.get("groups") is not None
-        ):
-            raise DataError(
-                f"cov_type={choice.cov_type!r} would take each row as a cluster, and not the "
-                "groups in cov_kwds. Give the model groups=, and fit it again."
-            )
+        self._refuse_lost_dependence(choice)
         shown = None if self.shows_own else Reported(self.params, self.names, gradient)
         new = self.of(self.problem, self.estimate, choice, shown)
         new.steps, refits = self.steps, new.covariance.refits
@@ -116,6 +107,25 @@ class Inference:
             for step in self.steps:
                 new.replicates = new.replicates.through(step, refits)
         return new
+
+    def _refuse_lost_dependence(self, choice: CovarianceChoice) -> None:
+        """CR names and refits know only the model's units, yet seem to refine this covariance."""
+        old, solved = self.choice, self.estimate.solved
+        is_grouped, has_groups = (
+            self.estimate.components.units.grouped,
+            old.cov_kwds.get("groups") is not None,
+        )
+        if str(choice.cov_type).upper().startswith("CR"):
+            is_lost = has_groups and not is_grouped
+        else:
+            is_lost = bool(choice.resampling) and solved is not None and old.links_units(solved)
+        if is_lost:
+            unit = "of the model's groups" if is_grouped else "row"
+            lost = "the groups in cov_kwds" if has_groups else "allow for dependence over time"
+            raise DataError(
+                f"cov_type={choice.cov_type!r} would take each {unit} as a cluster, and not "
+                f"{lost}. Give the model groups= that are independent, and fit it again."
+            )
 
     def using_t(self, use_t: bool) -> Inference:
         return _with_errors(replace(self, choice=replace(self.choice, use_t=use_t), use_t=use_t))
