@@ -170,7 +170,9 @@ class ModelProblem(Bound):
         )
         if problem.sample.nobs == len(built.rows):
             problem.place(built.rows)
-        problem.source = replace(problem.source, design=built.designs.get("exog"))
+        design = built.designs.get("exog")
+        across_rows = built.across_rows(but=design)
+        problem.source = replace(problem.source, design=design, across_rows=across_rows)
         return problem
 
     @classmethod
