@@ -129,8 +129,9 @@ def test_bad_calibrations_name_the_cause(formula, totals, method, words):
 
 
 def test_raking_goes_far_and_a_replicate_that_cannot_is_named():
-    weights = DESIGN.calibrate("z + p", {"Intercept": 3e8, "z": 1e7, "p": 2e8}, "raking").weights
-    np.testing.assert_allclose(weights @ DATA[["z", "p"]], [1e7, 2e8])
+    with pytest.warns(mest.MestWarning, match="Calibration multiplies the weights"):
+        far = DESIGN.calibrate("z + p", {"Intercept": 3e8, "z": 1e7, "p": 2e8}, "raking")
+    np.testing.assert_allclose(far.weights @ DATA[["z", "p"]], [1e7, 2e8])
     with refused("Replicate 'r4' cannot be calibrated"):
         with_jackknife(DATA)[1].calibrate(
             "0 + I(1.0 * (cluster == 4))", {"I(1.0 * (cluster == 4))": 900}

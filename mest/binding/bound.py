@@ -22,6 +22,7 @@ from mest.data.sample import Sample
 from mest.data.source import Source
 from mest.exceptions import DataError
 from mest.fitting.contract import Partitioned, Problem, Traits
+from mest.surveys.attaching import warn_if_counted_twice
 
 
 class Bound(Problem, abc.ABC):
@@ -95,6 +96,9 @@ class Bound(Problem, abc.ABC):
             return
         before = self.sample
         self.use(matched.on(before, kept))
+        if self.sample.survey is not None and "var_weights" in self.extra_arrays:
+            precisions = self.numeric_column("var_weights")
+            warn_if_counted_twice("var_weights", precisions, self.sample.survey)
         for name, part in _declared(self.__class__).items():
             if isinstance(part, Cached) and self.sample.units is not before.units:
                 self.state.pop(name, None)

@@ -131,7 +131,7 @@ def survey(components: Sandwich, sample: Sample) -> Covariance:
 
 
 def _simple_random(
-    components: Sandwich, domains: Sequence[Domain], independent: Array | None
+    components: Sandwich, design: SurveyDesign, domains: Sequence[Domain], independent: Array | None
 ) -> list[Array | None]:
     """The covariance if as many units were drawn at random: with replacement, and without."""
     if independent is None:
@@ -143,7 +143,7 @@ def _simple_random(
         components.sandwich(inflated(independent, stages, left / np.maximum(counts - 1, 1)))
         if (left > 1e-9 * sizes).all()
         else None
-        for left in (sizes, sizes - counts)
+        for left in (sizes, (sizes - counts) * design.is_inflated)
     ]
 
 
@@ -209,7 +209,7 @@ def assemble(
     report = DesignReport(
         _facts(design, whole),
         components.sandwich(way.meat) if is_judged else None,
-        *_simple_random(components, domains[1:], independent),
+        *_simple_random(components, design, domains[1:], independent),
     )
     return Covariance(
         components.sandwich(meat),

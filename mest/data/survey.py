@@ -83,6 +83,12 @@ class SurveyDesign:
         weights = self.weights if self.directory is None else self.directory.cells["weight"]
         return float(weights.sum())
 
+    @property
+    def is_inflated(self) -> bool:
+        """Whether the weights stand for more than the sample, unlike those of mean one."""
+        n = len(self.weights) if self.directory is None else self.directory.cells["rows"].sum()
+        return bool(self.population > 1.001 * n)
+
     def df(self, strata: Array | slice = slice(None)) -> int:
         """PSUs less strata, over some of the strata."""
         if self.replicates is not None and not self.has_psus:
@@ -118,6 +124,11 @@ class Placement:
     @cached_property
     def weights(self) -> Array:
         return self.design.weights[self.positions]
+
+    @property
+    def weights_at_each_step(self) -> list[Array]:
+        """As they were given, and after each calibration."""
+        return [*(step.before[self.positions] for step in self.design.calibrations), self.weights]
 
     @property
     def psus(self) -> Array:

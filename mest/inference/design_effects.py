@@ -12,6 +12,11 @@ def design_effects(inference: Inference, replace: bool) -> Array:
         raise MestError(
             "Design effects need the results of one fit with survey=, under its own covariance."
         )
+    if "units in levels" in inference.estimate.details:
+        raise MestError(
+            "Design effects are not available for margins with by=, since each level needs a "
+            "random sample of its own size. Fit the model to the rows of each level, as a domain."
+        )
     if report.with_replacement is None:
         raise MestError("Design effects are not available for a model with groups on Dask.")
     matrix = report.with_replacement if replace else report.without_replacement

@@ -10,6 +10,7 @@ from typing import cast
 import numpy as np
 
 from mest._typing import Array, Raw
+from mest.data.survey import Placement
 from mest.exceptions import DataError, listing
 from mest.fitting.gaps import compared_gaps
 from mest.stacking import undeclared
@@ -75,13 +76,16 @@ class Review:
                 "to stack."
             )
 
-    def of_target(self, target: Callable[..., Raw], recording: Recording) -> None:
+    def of_target(
+        self, target: Callable[..., Raw], recording: Recording, survey: Placement | None
+    ) -> None:
         self.warnings += undeclared.in_function("The target", target, recording, self._origins)
         self._of_predictions(recording, is_target=True)
         if self.checks_ties and ties_units(recording, self.codes):
             self._note_ties("The target")
-        weights = self.world.weights
-        if weights is not None and np.ptp(weights) > 0:
+        for weights in (self.world.weights, *(survey.weights_at_each_step if survey else ())):
+            if weights is None or np.ptp(weights) == 0:
+                continue
             for name in matching_columns(weights, numeric_columns(recording.data), rescaled=True):
                 if (recording.power_of(name) == 1).any():
                     self.warnings.append(

@@ -55,7 +55,7 @@ class StackProblem(JointProblem):
             recording = Recording(partial(self.call_target, own), review.world)
             if target.missing == "raise":
                 refuse_compared_gaps(recording, target.psi)
-            review.of_target(target.psi, recording)
+            review.of_target(target.psi, recording, self.sample.survey)
         review.of_models(target.psi is not None)
         estimate.notes += dict.fromkeys(review.notes + review.warnings)
         for message in dict.fromkeys(review.warnings):

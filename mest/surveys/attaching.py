@@ -11,7 +11,7 @@ from mest.data.columns import as_floats, to_pandas
 from mest.data.rows import Rows
 from mest.data.sample import Sample
 from mest.data.survey import Placement, SurveyDesign
-from mest.exceptions import DataError, listing
+from mest.exceptions import DataError, listing, warn
 from mest.surveys.matching import locate, match
 from mest.surveys.survey import parts_of
 
@@ -53,7 +53,7 @@ def placement_of(survey: Raw, rows: Rows, given: Mapping[str, Raw]) -> Placement
             "The Survey is of a Dask DataFrame, but the model's data are in memory. Fit the model "
             "on Dask, or make the Survey of the computed data."
         )
-    return Placement(design, match(rows, table, _columns(given)))
+    return Placement(design, match(rows, design, table, _columns(given)))
 
 
 def is_multiple(given: Array, weights: Array) -> bool:
@@ -62,6 +62,17 @@ def is_multiple(given: Array, weights: Array) -> bool:
     return np.array_equal(given, weights) or np.allclose(
         given * weights.sum(), weights * given.sum(), 1e-6, 0
     )
+
+
+def warn_if_counted_twice(name: str, given: Array | None, placement: Placement | None) -> None:
+    """Only a warning: under sampling in proportion to size, precisions can be the weights."""
+    if given is None or placement is None or not (given != given[:1]).any():
+        return
+    if any(is_multiple(given, weights) for weights in placement.weights_at_each_step):
+        warn(
+            f"{name} are proportional to the weights of survey=, which multiply them, so they "
+            f"count twice. Leave {name} out, unless they are the rows' precisions as well."
+        )
 
 
 def check_fit(who: str, own: Placement | None, placement: Placement) -> None:

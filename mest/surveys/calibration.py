@@ -12,12 +12,14 @@ from mest.data.columns import as_floats
 from mest.data.formula import Formulas, build, caller_namespace, parse
 from mest.data.rows import Rows
 from mest.data.survey import Calibration, SurveyDesign
-from mest.exceptions import DataError, check_option, did_you_mean, listing
+from mest.exceptions import DataError, check_option, did_you_mean, listing, warn
 from mest.solvers.linear import invert
 
 # A step in the logarithms of the weights that ends the search, and one that may be rounding error.
 _DONE, _NOISE = 1e-10, 1e-6
 _MAX_STEPS = 100
+# No sample of the population that the totals describe needs its weights moved by such a factor.
+_ENORMOUS = 50
 
 
 def _columns(formula: str, frame: pd.DataFrame, weights: Array) -> tuple[Array, list[str]]:
@@ -110,6 +112,18 @@ def ratios_for(weights: Array, exog: Array, names: list[str], totals: Array, met
     return ratios
 
 
+def _warn_if_far(weights: Array, ratios: Array) -> None:
+    """Beyond a common factor, and in more than the odd row that a line takes close to zero."""
+    used = ratios[weights > 0]
+    relative = used * weights.sum() / (weights @ ratios)
+    if np.mean(np.abs(np.log(relative)) > np.log(_ENORMOUS)) > 0.01:
+        warn(
+            f"Calibration multiplies the weights by factors from {used.min():.3g} to "
+            f"{used.max():.3g}. Check that the totals are all on the Intercept's "
+            "scale: counts and sums, not shares or means."
+        )
+
+
 def calibrated(
     design: SurveyDesign, frame: pd.DataFrame, formula: str, totals: Raw, method: str
 ) -> SurveyDesign:
@@ -122,6 +136,7 @@ def calibrated(
             f"Linear calibration gives negative weights, in rows {listing(frame.index[negative])}. "
             "Check the totals, or use method='raking', whose weights are positive."
         )
+    _warn_if_far(design.weights, ratios)
     if (replicates := design.replicates) is not None:
         columns = replicates.weights.copy(order="F")
         for name, column in zip(replicates.names, columns.T):

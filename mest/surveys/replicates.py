@@ -82,6 +82,29 @@ def _rank(values: Array) -> int:
     return int((np.linalg.eigvalsh(products) > 1e-10 * products.diagonal().mean()).sum())
 
 
+def _check_zeros(values: Array, method: str) -> None:
+    """A jackknife leaves a row out once; half samples and a bootstrap do so again and again."""
+    count, times = values.shape[1], np.count_nonzero(values == 0) / len(values)
+    is_jackknife = method in ("jk1", "jkn")
+    if method == "brr" and not times:
+        warn(
+            "method='brr' is for half samples, but no replicate weight is zero. If these are "
+            "Fay's, pass method='fay' and rho, or the standard errors will be too small."
+        )
+    elif not is_jackknife and count > 4 and 0 < times < 1.05:
+        warn(
+            f"method={method!r} does not fit these replicates, which leave a row out only once, as "
+            "a jackknife does. Pass method='jk1' or 'jkn', or the standard errors will be too "
+            "small. If the method is right, give its scale=."
+        )
+    elif (is_jackknife and times > max(2, count / 5)) or (method == "jk1" and not times):
+        warn(
+            f"method={method!r} leaves each row out once, but these {count} replicates do so "
+            f"{times:.3g} times on average, so the standard errors may be far too large. Check the "
+            "survey's documentation for the method. If it is right, give its scale=."
+        )
+
+
 def read_replicates(
     frame: pd.DataFrame, weights: Array, given: Raw, method: Raw, rho: Raw, scale: Raw, rscales: Raw
 ) -> ReplicateWeights:
@@ -91,13 +114,10 @@ def read_replicates(
     values, names = _table(frame, given)
     coefficients = _coefficients(method, len(names), rho, scale, rscales)
     _check_against(values, weights, frame.index)
-    if method == "brr" and scale is None and values[weights > 0].all():
-        warn(
-            "method='brr' is for half samples, but no replicate weight is zero. If these are "
-            "Fay's, pass method='fay' and rho, or the standard errors will be too small."
-        )
     if (df := _rank(values) - 1) < 1:
         raise DataError("The replicate weights are all alike, so they give no variance.")
+    if scale is None and (rscales is None or method == "jkn"):
+        _check_zeros(values[weights > 0], method)
     return ReplicateWeights(values, names, coefficients, method, df)
 
 
