@@ -60,7 +60,6 @@ def real_model(name, ties):
 @pytest.mark.parametrize(
     "name", ["plain", "months", "weights", "clusters", "offset", "entry", "heart", "recurrent"]
 )
-@pytest.mark.filterwarnings("ignore:Most late entries")  # whole times match by chance
 def test_against_r(name, ties):
     model, expected = real_model(name, ties), R[f"{name} {ties}"]
     results = model.fit()

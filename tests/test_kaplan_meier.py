@@ -213,7 +213,6 @@ def test_levels_keep_their_order_and_only_those_with_rows():
     assert_allclose(flipped.params, model().fit().params[flipped.params.index])
 
 
-@pytest.mark.filterwarnings("ignore:Most late entries")  # whole times match by chance
 def test_arrays_give_the_same():
     expected, labels = model(entry="entry").fit(), DATA.a.map({0: "x", 1: "y"})
     for convert in (lambda v: v, np.asarray, list):
@@ -250,7 +249,6 @@ def test_times_that_differ_by_rounding_are_tied():
 
 
 @pytest.mark.parametrize("groups", [{}, {"groups": "g"}])
-@pytest.mark.filterwarnings("ignore:Most late entries")  # whole times match by chance
 def test_freq_weights_and_rows_of_weight_zero(groups):
     expanded = DATA.loc[DATA.index.repeat(DATA.fw)].reset_index(drop=True)
     options = {"weights": "sw", "entry": "entry", **groups}
@@ -344,7 +342,6 @@ def test_what_does_not_apply_is_refused():
         model(data=dask.from_pandas(DATA, npartitions=2))
 
 
-@pytest.mark.filterwarnings("ignore:Most late entries")  # whole times match by chance
 def test_saving():
     treated = mest.TreatmentWeights.from_formula("a ~ x", DATA).fit()
     results = model(status="end", cause=1, entry="entry", weights=treated).fit()

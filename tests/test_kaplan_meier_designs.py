@@ -64,7 +64,6 @@ def test_the_jackknife_refits_the_weights_too():
     assert_allclose(results.replicates, expected, rtol=1e-6)
 
 
-@pytest.mark.filterwarnings("ignore:Most late entries")  # whole times match by chance
 def test_the_bootstrap_equals_refits_on_resampled_rows():
     options = {"cov_type": "bootstrap", "cov_kwds": {"reps": 40, "seed": 5}}
     # The same seed draws the same units for any model, and these means give them away.

@@ -59,7 +59,6 @@ def test_every_step_and_its_band_are_survfits(statistic):
 
 
 @pytest.mark.parametrize("case", ["estimated weights", "clusters", "cause"])
-@pytest.mark.filterwarnings("ignore:Most late entries")  # whole times match by chance
 def test_bands_use_the_results_covariance(case):
     options = {
         "estimated weights": {"weights": mest.TreatmentWeights.from_formula("a ~ x", DATA).fit()},

@@ -42,23 +42,36 @@ def successive_rows(problem: ModelProblem) -> tuple[Array, Array]:
     )
 
 
-def seem_split(problem: ModelProblem) -> bool:
-    """Whether most late entries can be paired with the end of a row, of their group if any."""
+def _paired_share(problem: ModelProblem, is_shifted: bool = False) -> float:
+    """The share of late entries that can be paired with the end of a row, of their group if any.
+
+    With the entries shifted by the finest step between times, it is what chance alone gives.
+    """
     if (intervals := _intervals(problem)) is None:
-        return False
+        return 0.0
     (entry, time), codes = intervals, problem.sample.units.codes
     late = entry > entry.min()
-    places, distinct = pd.factorize(np.concatenate([time, entry[late]]))
+    values = np.concatenate([time, entry[late]])
+    if is_shifted:
+        step = np.diff(np.unique(values)).min(initial=np.ptp(values) or 1.0)
+        values = np.round(values / step) + (np.arange(len(values)) >= len(time))
+    places, distinct = pd.factorize(values)
     if codes is not None:
         groups = np.concatenate([codes, codes[late]]).astype(np.int64)
         places, distinct = pd.factorize(groups * len(distinct) + places)
     ends, starts = (np.bincount(p, minlength=len(distinct)) for p in np.split(places, [len(time)]))
-    return bool(2 * np.minimum(starts, ends).sum() > late.sum())
+    return np.minimum(starts, ends).sum() / max(late.sum(), 1)
+
+
+def seem_split(problem: ModelProblem) -> bool:
+    return _paired_share(problem) > 0.5
 
 
 def doubts_on_units(problem: ModelProblem) -> list[str]:
     """What a fit says if it takes the pieces of persons for independent units."""
-    if problem.sample.units.codes is not None or not seem_split(problem):
+    if problem.sample.units.codes is not None or (share := _paired_share(problem)) <= 0.5:
+        return []
+    if share - _paired_share(problem, is_shifted=True) < 0.25:  # the times are merely coarse
         return []
     return [
         f"{SEEM_SPLIT}, but the standard errors take the rows as independent. Pass the persons as "
