@@ -47,6 +47,8 @@ def fitted(name):
 @pytest.mark.parametrize(("file", "name", "bare"), CASES)
 def test_uses_as_loaded_and_as_saved_again(file, name, bare):
     saved, answers = FILES[file][name, bare]
+    if np.__version__.startswith("1.") and file.startswith("rarer1") and b"MT19937" in saved:
+        pytest.skip("NumPy 1 cannot read the random state of NumPy 2, which SciPy's objects hold")
     loaded = mest.load(io.BytesIO(saved))
     again = pickle.loads(pickle.dumps(pickle.loads(saved)))
     assert type(again) is type(loaded) and type(again.model) is type(loaded.model)

@@ -58,6 +58,10 @@ BUILD = {
     "GFormula": formula("y ~ x", treatment="a"),
     "IPW": formula("y", treatment="a ~ x"),
     "DoublyRobust": formula("y ~ x", treatment="a ~ x"),
+    "TreatmentWeights": formula("a ~ x"),
+    "ObservationWeights": formula("a ~ x"),
+    "CoxPH": formula("size ~ x", status="b"),
+    "KaplanMeier": formula("size ~ a", status="b", times=[1.5]),
 }
 REGRESSIONS = ["GLM", "GEE", "IV", "RLM", "QuantReg", "RandomInterceptLogit"]
 ATTRIBUTES = ["_design", "_rows", "_terms", "_units", "_state", "_levels", "_table", "_response"]

@@ -63,7 +63,7 @@ class Imputations:
             return np.nan, np.nan
         increase = self._mean_increase(contrasts)
         df = self.single(contrasts).item() if q == 1 else _joint_df(q, self.m, increase, complete)
-        return statistic / q, min(df, 1e12)  # SciPy's F has no limit at infinity
+        return statistic / q, min(df, 1e8)  # SciPy's F loses its digits towards infinity
 
     def joint(self, contrasts: Array) -> float:
         return self.f_test(contrasts, 0.0)[1]
