@@ -43,6 +43,7 @@ def fitted(name):
 
 
 @pytest.mark.filterwarnings("ignore:The degrees of freedom of a new contrast")
+@pytest.mark.filterwarnings("ignore:This cov_type ignores the survey design")
 @pytest.mark.filterwarnings("ignore:.* in PHReg the units depend on one another")
 @pytest.mark.parametrize(("file", "name", "bare"), CASES)
 def test_uses_as_loaded_and_as_saved_again(file, name, bare):
