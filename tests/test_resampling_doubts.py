@@ -52,34 +52,3 @@ def test_clusters_that_are_the_models_groups_are_resampled(cov_kwds):
     model = GLM("y ~ x", DATA, groups="g")
     results = model.fit(cov_type="cluster", cov_kwds=cov_kwds)
     assert_same(results.get_robustcov_results("jackknife"), model.fit(cov_type="jackknife"))
-
-
-@pytest.mark.parametrize(
-    "formula, term",
-    [
-        ("y.rank() ~ x", "y.rank"),
-        ("y ~ x.rank(pct=True)", "x.rank"),
-        ("I(y > y.median()) ~ x", "y.median"),
-    ],
-)
-def test_a_term_that_reads_other_rows_is_said_to_be_held_fixed(formula, term):
-    results = GLM(formula, DATA, groups="g").fit()
-    for fit in (results, mest.stack({"m": results}, DATA).fit()):
-        with pytest.warns(mest.MestWarning, match=f"whole sample's values of .*{term}"):
-            assert "whole sample's" in str(fit.get_robustcov_results("jackknife").summary())
-
-
-def test_terms_of_a_rows_own_values_draw_no_remark():
-    def doubled(values):
-        return 2 * values
-
-    outside = DATA.w.to_numpy()  # noqa: F841  (the formula reads it)
-    model = GLM("doubled(y) ~ center(x) + C(f) + outside + p.clip(0, 1)", DATA, groups="g")
-    results = model.fit(cov_type="jackknife")
-    assert "whole sample's" not in str(results.summary())
-
-
-def test_so_is_one_of_a_causal_estimator():
-    model = mest.IPW.from_formula("y", "z ~ x.rank()", DATA, groups="g")
-    with pytest.warns(mest.MestWarning, match="whole sample's values of 'x.rank"):
-        model.fit(cov_type="jackknife")

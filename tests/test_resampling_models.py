@@ -292,8 +292,10 @@ def test_what_weights_cannot_follow_is_refused():
     serial = mest.IV.from_formula("y ~ d", data, instruments="~ iv + w").fit(
         gmm=True, cov_type="HAC", cov_kwds={"maxlags": 2}
     )
-    with pytest.raises(mest.DataError, match="GMM must have made its own first step"):
+    with pytest.raises(mest.DataError, match="dependence over time"):
         bootstrapped(serial)
+    with pytest.raises(mest.DataError, match="GMM must have made its own first step"):
+        bootstrapped(serial.get_robustcov_results("HC0"))
 
     class Own(STRUCTURES.Exchangeable):
         def update(self, params):

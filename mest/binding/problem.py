@@ -170,9 +170,7 @@ class ModelProblem(Bound):
         )
         if problem.sample.nobs == len(built.rows):
             problem.place(built.rows)
-        design = built.designs.get("exog")
-        across_rows = built.across_rows(but=design)
-        problem.source = replace(problem.source, design=design, across_rows=across_rows)
+        problem.source = replace(problem.source, design=built.designs.get("exog"))
         return problem
 
     @classmethod

@@ -2,7 +2,6 @@
 
 import abc
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial, reduce
 from typing import ClassVar, Self, cast
 
@@ -63,7 +62,6 @@ class CausalProblem(JointProblem):
         problem = cls(kind(**arrays, **kwargs | built.keywords))
         problem.place(built.rows)
         problem.arms = arms
-        problem.source = replace(problem.source, across_rows=built.across_rows())
         for member in problem.members:
             design = built.designs["treatment_exog" if member.name == "treatment" else "exog"]
             member.terms = Source(design=design).terms

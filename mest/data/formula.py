@@ -4,8 +4,7 @@ from __future__ import annotations
 
 from collections import ChainMap
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from tokenize import TokenError
 
@@ -14,7 +13,7 @@ import pandas as pd
 
 from mest._typing import Array, Raw
 from mest.data.columns import FreshTable, any_in_row, as_floats, as_labels
-from mest.data.design import Coding, Design, looks_across_rows, settle
+from mest.data.design import Coding, Design, settle
 from mest.data.factors import Evaluated, Factor
 from mest.data.inputs import Unread, check_weights, without_weight
 from mest.data.labels import warn_about_near_duplicates
@@ -216,24 +215,6 @@ def used_frame(rows: Rows) -> pd.DataFrame:
     return rows.frame if rows.positions is None else rows.frame.iloc[rows.positions]
 
 
-def factors_across_rows(factors: Mapping[str, Factor], rows: Rows) -> list[str]:
-    """Those that read other rows than their own, as a rank does."""
-    found = []
-    for name, factor in factors.items() if rows.frame is not None else ():
-        if not factor.variables or factor.is_elementwise:
-            continue
-        frame = used_frame(rows)[factor.variables]
-        with suppress(DataError):  # it needs the rows that were dropped, or outside arrays
-            value = factor.evaluate(frame)
-            levels = {name: value.levels} if value.numbers is None else {}
-            codes = np.arange(float(len(value.levels)))[:, None] if levels else None
-            columns = [name] * coding_of(value).width
-            alone = Design({name: factor}, levels, [[(name, codes)]], columns, {})
-            if looks_across_rows(alone, frame, alone.assemble({name: value}, len(frame))):
-                found.append(name)
-    return found
-
-
 def complete_rows(
     rows: Rows,
     values: dict[str, Evaluated],
@@ -288,12 +269,6 @@ class FormulaData:
     keywords: dict[str, Raw]
     designs: dict[str, Design]
     rows: Rows
-    factors: dict[str, Factor] = field(default_factory=dict)
-
-    def across_rows(self, but: Design | None = None) -> list[str]:
-        """The factors that read other rows, apart from those of a design, which can wait."""
-        own = {n: f for n, f in self.factors.items() if but is None or n not in but.factors}
-        return factors_across_rows(own, self.rows)
 
 
 def build(formulas: Formulas, rows: Rows, keywords: dict[str, Raw], missing: str) -> FormulaData:
@@ -315,5 +290,4 @@ def build(formulas: Formulas, rows: Rows, keywords: dict[str, Raw], missing: str
     layout = formulas.settle(codings, len(kept))
     for design in layout.designs.values() if spare else ():
         admit_levels(design, spare)
-    tables = layout.tables(values, kept.index)
-    return FormulaData(tables, keywords, layout.designs, kept, formulas.factors)
+    return FormulaData(layout.tables(values, kept.index), keywords, layout.designs, kept)

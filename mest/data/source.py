@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 
 from mest._typing import Array
 from mest.data.design import Design, looks_across_rows
-from mest.data.formula import factors_across_rows, used_frame
+from mest.data.formula import used_frame
 from mest.data.new_rows import source_column
 from mest.data.rows import Rows
 
@@ -22,7 +22,6 @@ class Source:
         keyword_columns: The row-aligned keywords that were given as column names.
         known_columns: Once the rows are gone: each keyword's column, and whether it was logged.
         is_unchecked: True if the rows went before the design was shown to be row-wise.
-        across_rows: The factors outside `design`, such as the outcome, that read other rows.
     """
 
     names: Mapping[str, list[str] | None] = field(default_factory=dict)
@@ -31,7 +30,6 @@ class Source:
     keyword_columns: Mapping[str, str] = field(default_factory=dict)
     known_columns: Mapping[str, tuple[str, bool]] = field(default_factory=dict)
     is_unchecked: bool = False
-    across_rows: list[str] = field(default_factory=list)
 
     @property
     def has_own_exog_names(self) -> bool:
@@ -51,11 +49,6 @@ class Source:
         held = replace(rows, frame=rows.frame[design.variables])
         design.is_rowwise = not looks_across_rows(design, used_frame(held), exog)
         return not design.is_rowwise
-
-    def factors_across_rows(self, rows: Rows) -> list[str]:
-        """Those on either side of the formula that read other rows, as a rank does."""
-        factors = {} if self.design is None else self.design.factors
-        return self.across_rows + factors_across_rows(factors, rows)
 
     def columns_of(self, rows: Rows, arrays: Mapping[str, Array]) -> dict[str, tuple[str, bool]]:
         """For each keyword that is a column of the data or its logarithm: the column, and which."""

@@ -10,7 +10,7 @@ from mest._typing import Array, Raw
 from mest.covariance.refits import Refits, check_bootstrap
 from mest.covariance.result import Covariance
 from mest.covariance.survey import survey
-from mest.exceptions import MestError, listing, warn
+from mest.exceptions import MestError, warn
 from mest.fitting.choice import CovarianceChoice
 from mest.fitting.contract import Estimate, Problem
 from mest.fitting.settings import DEFAULT_TOL
@@ -64,20 +64,6 @@ def _failures(refitter: Refitter, refits: Refits, method: str) -> list[str]:
     return [note]
 
 
-def _held_fixed(estimate: Estimate, solved: Problem) -> list[str]:
-    models = (part.problem.moments() for part in solved.constituents(len(estimate.params)))
-    names = [name for m in models for name in m.source.factors_across_rows(m.sample.rows)]
-    if not names:
-        return []
-    note = (
-        f"The replicates keep the whole sample's values of {listing(dict.fromkeys(names))}, which "
-        "the formula works out from other rows, so the standard errors do not allow for that "
-        "step. Work it out in a psi of your own, or make it a column if it is meant to be fixed."
-    )
-    warn(note)
-    return [note]
-
-
 def by_refitting(
     linearised: Covariance, estimate: Estimate, problem: Problem, choice: CovarianceChoice
 ) -> Covariance:
@@ -110,7 +96,6 @@ def by_refitting(
     if refitter.jumps and kind in ("jackknife", "jk1", "jkn"):
         notes.append(_JUMPS if method else _JUMPS.rpartition(" Use ")[0])
         warn(notes[-1])
-    notes += _held_fixed(estimate, solved)
     params = refitter.roots(scheme.draws, scheme.size)
     refits = Refits(params, scheme.labels, scheme.counts, kind == "bootstrap", seed)
     if scheme.coefficients is None:

@@ -132,7 +132,7 @@ KINDS = {
     "rows": _made(rows.Rows, "source positions n_dropped frame subset is_labelled"),
     "units": _made(units.Units, "labels codes counts"),
     "source": _made(
-        source.Source, "names formula design keyword_columns known_columns is_unchecked across_rows"
+        source.Source, "names formula design keyword_columns known_columns is_unchecked"
     ),
     "design": _made(
         design.Design, "factors levels products column_names terms is_across_rows is_rowwise"
