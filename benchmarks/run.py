@@ -3,6 +3,7 @@
 import sys
 from functools import partial
 
+import everyday as e
 import numpy as np
 import statsmodels.api as sm
 import workloads as w
@@ -42,17 +43,17 @@ def duration(time):
     return f"{time:.3g} s" if time >= 0.1 else f"{1000 * time:.3g} ms"
 
 
-def check_agreement(ours, theirs, peer):
-    """Estimates within 1% of a standard error, and standard errors within 0.1%."""
+def check_agreement(ours, theirs, peer, rtol=1e-3):
+    """Estimates within 1% of a standard error, and standard errors within `rtol`."""
     (params, bse), (other_params, other_bse) = ours, map(np.asarray, theirs)
     if (
         np.abs((params - other_params) / bse).max() > 1e-2
-        or np.abs(bse / other_bse - 1).max() > 1e-3
+        or np.abs(bse / other_bse - 1).max() > rtol
     ):
         raise SystemExit(f"The answers of mest and {peer} differ: {ours} and {theirs}")
 
 
-def compare(work, ours, peers, calls=1):
+def compare(work, ours, peers, calls=1, rtol=1e-3):
     """Each peer takes turns with mest, so that both meet the same load on the machine."""
     memory = f"{peak_megabytes(ours):,.3g} MB"
     for peer, target, func in peers:
@@ -64,7 +65,7 @@ def compare(work, ours, peers, calls=1):
         else:
             (time, answer), measured = in_turns([ours, func], calls)
             peer_memory = f"{float(f'{peak_megabytes(func):.3g}'):,g} MB"
-        check_agreement(answer, measured[1], peer)
+        check_agreement(answer, measured[1], peer, rtol)
         ratio = measured[0] / time
         times = duration(time), duration(measured[0])
         row(
@@ -106,10 +107,33 @@ def peers():
     compare("User's logistic `psi`, 500 × 4", partial(w.user_logistic, y, x), others, LOOPS)
 
 
+def everyday():
+    header(*PEER_COLUMNS)
+    data = e.probit_data(150_000, 14)
+    others = [("statsmodels Probit", 1, partial(e.statsmodels_probit, *data))]
+    work = "Probit `psi` with `.dot` and `scipy.stats`, 150,000 × 14"
+    compare(work, partial(e.user_probit, *data), others)
+    data = w.logistic_data(100_000, 8)[:2]
+    others = [("delicatessen", 1.5, partial(e.delicatessen_itself, *data))]
+    work = "Logistic `ee_regression` in `FunctionModel`, 100,000 × 8"
+    compare(work, partial(e.wrapped_delicatessen, *data), others)
+    table = e.regression_table(800_000, 13)
+    others = [("pyfixest", 1.2, partial(e.pyfixest_hc3, table))]
+    work = "Least squares with HC3 from a formula, 800,000 × 13"
+    compare(work, partial(e.least_squares_hc3, table), others)
+    ours, theirs = e.fitted_logits(e.regression_table(200_000, 12))
+    others = [("statsmodels", 1, partial(e.statsmodels_marginal_effects, theirs))]
+    # mest's errors also count the covariates as sampled.
+    work = "`get_margeff` of a logit, 200,000 × 12"
+    compare(work, partial(e.marginal_effects, ours), others, rtol=0.02)
+    data = e.unequal_clusters(100_000, 8, 20_000)
+    others = [("statsmodels GEE", 80, partial(e.poisson_gee, sm, *data))]
+    work = "Poisson `GEE`, 100,000 × 8 in 20,000 unequal clusters, unsorted"
+    compare(work, partial(e.poisson_gee, mest, *data), others)
+
+
 def surveys():
-    header(
-        "Work", "Peer", "mest", "Peer's time", "Ratio", "Target", "mest's memory", "Peer's memory"
-    )
+    header(*PEER_COLUMNS)
     data = w.survey_data(1_000_000, 20)
     alone, with_design = w.svyglm(data)
     fit = partial(w.survey_logit, data, w.survey_design(data))
@@ -247,10 +271,10 @@ def memory():
 
 
 if __name__ == "__main__":
-    print(machine("numpy", "scipy", "pandas", "statsmodels", "delicatessen"))
+    print(machine("numpy", "scipy", "pandas", "statsmodels", "delicatessen", "pyfixest"))
     sections = {
         section.__name__: section
-        for section in (peers, surveys, resampling, survival, scaling, memory)
+        for section in (peers, everyday, surveys, resampling, survival, scaling, memory)
     }
     for name in sys.argv[1:] or sections:
         sections[name]()

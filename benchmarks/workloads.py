@@ -90,7 +90,7 @@ def cox(time, status, x):
     return answer(mest.CoxPH(time, x, status).fit().get_robustcov_results("nonrobust"))
 
 
-def _delicatessen(psi, k):
+def delicatessen(psi, k):
     from delicatessen import MEstimator
 
     estimator = MEstimator(psi, init=[0.0] * k)
@@ -99,7 +99,7 @@ def _delicatessen(psi, k):
 
 
 def delicatessen_logistic(y, x):
-    return _delicatessen(lambda theta: (y - expit(x @ theta)) * x.T, x.shape[1])
+    return delicatessen(lambda theta: (y - expit(x @ theta)) * x.T, x.shape[1])
 
 
 def delicatessen_doubly_robust(data, x):
@@ -110,7 +110,7 @@ def delicatessen_doubly_robust(data, x):
         effect = m1 - m0 + z * (y - m1) / e - (1 - z) * (y - m0) / (1 - e) - theta[0]
         return np.vstack([effect, (z - e) * x.T, (1 - z) * (y - m0) * x.T, z * (y - m1) * x.T])
 
-    params, bse = _delicatessen(psi, 3 * k + 1)
+    params, bse = delicatessen(psi, 3 * k + 1)
     return params[:1], bse[:1]
 
 
