@@ -15,6 +15,12 @@ def pieces(n: int, width: int, other_width: int) -> Iterator[slice]:
     return (slice(start, start + step) for start in range(0, n, step))
 
 
+def cached_runs(n: int, width: int) -> Iterator[slice]:
+    """Row ranges for elementwise work on a few (n, width) arrays."""
+    step = max(2**14 // width, 256)
+    return (slice(start, start + step) for start in range(0, n, step))
+
+
 def weighted_cross(left: Array, weights: Array | None, right: Array) -> Array:
     """leftᵀ diag(weights) right."""
     total: Array | float = 0.0

@@ -17,6 +17,19 @@ Variances = Literal["working", "pooled"]
 Block = tuple[slice, Array, Array | None]
 
 
+class Factored(NamedTuple):
+    """Some units' psi, and their breads as outer products of the rows of `left` and `right`."""
+
+    units: slice | Array
+    scores: Array
+    left: Array
+    right: Array
+
+    def of(self, chosen: Array) -> "Factored":
+        units = np.r_[self.units][chosen]
+        return Factored(units, self.scores[chosen], self.left[chosen], self.right[chosen])
+
+
 class Root(NamedTuple):
     """The parameters, and the sums over rows of psi and of its squares there."""
 
@@ -42,6 +55,9 @@ class UnitTerms(Protocol):
     def row_scores(self) -> Array: ...
 
     def blocks(self, variances: Variances | None = None) -> Iterator[Block]: ...
+
+    def factored_breads(self) -> Iterator[Factored | None]:
+        """All the units in runs, or None at any point if their breads are not of rank one."""
 
     def working_spans(self) -> list[slice]: ...
 
@@ -70,6 +86,9 @@ class NoTerms:
 
     def blocks(self, variances: Variances | None = None) -> Iterator[Block]:
         raise MestError(f"The breads of single units are not available: {self.reason}")
+
+    def factored_breads(self) -> Iterator[Factored | None]:
+        yield None
 
     def working_spans(self) -> list[slice]:
         return []

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mest._typing import Array
-from mest.covariance import degrees
+from mest.covariance import degrees, rank_one
 from mest.covariance.components import Sandwich
 from mest.covariance.degrees import Terms
 from mest.covariance.leverage import Run, equation_scales, inflate, loadings_of, runs
@@ -35,10 +35,12 @@ def _corrected(components: Sandwich, power: float, name: str, df: str | None) ->
             f"df={df!r} belongs to cov_type='fay-graubard'. Use that, or df='satterthwaite'."
         )
     check_option("df", df, (None, "satterthwaite"))
-    meat = np.zeros_like(components.meat)
-    for run in runs(components):
-        meat += _inflated_meat(components, run, power)
-    covariance = Covariance(_scaled_sandwich(components, meat), name)
+    if (meat := rank_one.inflated_meat(components, power)) is not None:
+        covariance = Covariance(components.sandwich(meat), name)
+    else:
+        parts = (_inflated_meat(components, run, power) for run in runs(components))
+        meat = sum(parts, np.zeros_like(components.meat))
+        covariance = Covariance(_scaled_sandwich(components, meat), name)
     if df:
         covariance.description += ", Satterthwaite df"
         covariance.degrees = Satterthwaite(components, covariance.matrix, power)

@@ -12,6 +12,8 @@ from mest.solvers.linear import standard_deviations
 
 # How near to one an eigenvalue must be to count as one, allowing for finite differences.
 _FULL = 1e-6
+# Above this, a unit's leverage is looked at for an eigenvalue of one.
+LARGE = 0.5
 
 
 class Run(NamedTuple):
@@ -69,7 +71,7 @@ def inflate(
     That direction is left out, as by the generalised inverse of Pustejovsky and Tipton (2018).
     """
     # The series would pass over an eigenvalue of one, along which ψ is zero.
-    is_large = np.abs(np.einsum("uii->u", run.leverage)) > 0.5
+    is_large = np.abs(np.einsum("uii->u", run.leverage)) > LARGE
     small = run.leverage.transpose(0, 2, 1) if transposed else run.leverage
     result, active, term = vectors.copy(), np.arange(len(vectors)), vectors
     tolerance = 1e-14 * np.abs(vectors).max(axis=(1, 2))

@@ -5,6 +5,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from mest._products import cached_runs
 from mest._typing import Array
 
 Line = Callable[[float], Array]
@@ -55,16 +56,11 @@ def _descend(
     line: Line, places: Array, negligible: Array, passed: list[tuple[float, float, float]]
 ) -> Break | None:
     watched = np.isfinite(negligible)
-    every = slice(None) if watched.all() else watched
-
-    def size(difference: Array) -> float:
-        return float((np.abs(difference[:, every]).max(axis=0) / negligible[every]).max())
-
     values, before = [line(t) for t in places], np.inf
     for _ in range(_HALVINGS):
         places = places[0] + (places[-1] - places[0]) * _QUARTERS
         values = [values[0], line(places[1]), values[1], line(places[3]), values[2]]
-        left, right = (size(a - d + 3 * (c - b)) for a, b, c, d in (values[:4], values[1:]))
+        left, right = _largest(_third_differences, values, negligible)
         if not np.isfinite(left + right):
             return _edge(places, values, watched)
         # Equal steps in a row cancel in these differences, but not at two widths running.
@@ -72,11 +68,30 @@ def _descend(
             return None
         before, goes_left = max(left, right), left > right
         if abs(left - right) <= 1e-3 * before:
-            goes_left = size(values[2] - values[0]) >= size(values[4] - values[2])
+            goes_left = np.greater_equal(*_largest(_first_differences, values, negligible))
         passed.append((right, places[2], places[4]) if goes_left else (left, places[0], places[2]))
         half = slice(0, 3) if goes_left else slice(2, 5)
         places, values = places[half], values[half]
     return _examine(line, places, values, negligible)
+
+
+def _third_differences(a: Array, b: Array, c: Array, d: Array, e: Array) -> list[Array]:
+    return [a - d + 3 * (c - b), b - e + 3 * (d - c)]
+
+
+def _first_differences(a: Array, b: Array, c: Array, d: Array, e: Array) -> list[Array]:
+    return [c - a, e - c]
+
+
+def _largest(differences: Callable[..., list[Array]], values: list[Array], unit: Array) -> Array:
+    """The size of each difference in units of `unit`, over the columns where that is finite."""
+    watched = np.isfinite(unit)
+    every = slice(None) if watched.all() else watched
+    sizes = []
+    for cut in cached_runs(*values[0].shape):
+        parts = [part[:, every] for part in differences(*(rows[cut] for rows in values))]
+        sizes.append([np.abs(part / unit[every]).max() for part in parts])
+    return np.max(sizes, axis=0)
 
 
 def _edge(places: Array, values: list[Array], watched: Array) -> Break:

@@ -52,6 +52,24 @@ def row_jacobians(x: Traced, rows: Array) -> Array:
     return _write_out(terms, (len(rows), *x.shape[1:]), x.trace.k)
 
 
+def row_factors(x: Traced) -> tuple[Array, Array] | None:
+    """If every row's derivative is an outer product: its two factors, (n, q) and (n, k)."""
+    if not x.terms:
+        return None
+    source, (n, q) = x.terms[0].source, x.shape
+    is_index = source.basis.shape[:2] == (n, 1)
+    if not (is_index and np.array_equal(source.columns, np.arange(x.trace.k))):
+        return None
+    if any(term.source is not source or term.box[0] for term in x.terms):
+        return None
+    if len(x.terms) == 1 and not x.terms[0].box[1]:
+        return np.broadcast_to(x.terms[0].coefficient(), (n, q)), source.basis[:, 0]
+    left = np.zeros((n, q), order="F")
+    for term in x.terms:
+        left[box_slices(term.box)] += term.coefficient()
+    return left, source.basis[:, 0]
+
+
 def stack_rows(vectors: Sequence[Traceable], positions: Array, n: int, scales: Array) -> Traceable:
     """Many short vectors, scaled, as the given rows of an (n, q) array of zeros."""
     value = np.zeros((n, vectors[0].size))

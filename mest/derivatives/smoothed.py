@@ -5,12 +5,13 @@ misses. It is estimated by central differences over a window several standard er
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
+from mest._products import cached_runs
 from mest._typing import Array
 from mest.derivatives.breaks import find_break, has_pole
 from mest.derivatives.numeric import along_directions, irregular
@@ -45,11 +46,10 @@ class Noise:
     def __init__(self, rows: Rows, params: Array) -> None:
         values = rows(params)
         self.n = len(values) if rows.counts is None else float(rows.counts.sum())
-        self.typical = np.sqrt(rows.add_up(values**2) / self.n)
-        self.largest = np.abs(values).max(axis=0)
-        centred = values - rows.add_up(values) / self.n
-        counted = centred if rows.counts is None else centred * rows.counts[:, None]
-        covariance = counted.T @ centred
+        self._values, self._counts = values, rows.counts
+        self._mean = rows.add_up(values) / self.n
+        covariance = sum((part.T * counts) @ part for counts, part in self._centred_runs())
+        self.typical = np.sqrt(np.diagonal(covariance) / self.n + self._mean**2)
         variance = np.diagonal(covariance)
         self.random = variance > 1e-20 * self.n * self.typical**2
         self.spread = np.where(self.random, np.sqrt(variance), 0.0)
@@ -60,7 +60,17 @@ class Noise:
         self.root = self.spread[:, None] * (vectors * roots) @ vectors.T
         self.decorrelate = (vectors / roots) @ vectors.T
         self.whiten = self.decorrelate / scale
-        self._kurtosis = self.n * rows.add_up(np.square(np.square(centred / scale)))
+        fourth = (c @ np.square(np.square(part / scale)) for c, part in self._centred_runs())
+        self._kurtosis = self.n * sum(fourth, np.zeros(len(scale)))
+
+    def _centred_runs(self) -> Iterator[tuple[Array, Array]]:
+        for cut in cached_runs(*self._values.shape):
+            part = self._values[cut] - self._mean
+            yield np.ones(len(part)) if self._counts is None else self._counts[cut], part
+
+    @property
+    def largest(self) -> Array:
+        return np.abs(self._values).max(axis=0)
 
     def length(self, change: Array) -> float:
         return float(np.linalg.norm(self.whiten @ change))
@@ -142,8 +152,8 @@ def find_jumps(
 
 def pole_between(rows: Rows, start: Array, end: Array, equations: Array | bool = True) -> bool:
     """Whether some row is unbounded or undefined on the way from one point to another."""
-    line = functools.lru_cache(maxsize=3)(lambda t: rows(start + t * (end - start)))
-    sizes = np.array([np.abs(line(t)).mean(axis=0) for t in (0.0, 0.5, 1.0)])
+    line = functools.lru_cache(maxsize=3)(lambda t: rows((1 - t) * start + t * end))
+    sizes = np.array([_mean_size(line(t)) for t in (0.0, 0.5, 1.0)])
     # Equations that are undefined throughout belong to a later stage of a stack.
     watched: Array = equations & np.isfinite(sizes[0]) & np.isfinite(sizes[2])
     if not watched.any():
@@ -157,6 +167,11 @@ def pole_between(rows: Rows, start: Array, end: Array, equations: Array | bool =
             return True
     typical = np.maximum(np.nanmin(sizes, axis=0), 1e-6 * np.nanmedian(sizes, axis=0))
     return has_pole(line, np.where(watched, 0.05 * typical + 1e-100, np.inf))
+
+
+def _mean_size(rows: Array) -> Array:
+    parts = (np.abs(rows[cut]) for cut in cached_runs(*rows.shape))
+    return np.sum([np.ones(len(part)) @ part for part in parts], axis=0) / len(rows)
 
 
 def _calibrate(rows: Rows, params: Array, direction: Array, noise: Noise, target: float) -> Array:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from functools import cached_property, partial
+from typing import cast
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from mest.derivatives.terms import Untraceable
 from mest.exceptions import DataError, MestError, check_option, listing
 from mest.fitting.contract import Problem
 from mest.fitting.evaluation import Evaluation, as_jacobian, psi_table
+from mest.fitting.few_calls import FewCalls
 from mest.fitting.limits import bounds_of
 from mest.fitting.providers import DOMAIN_ERRORS, PartialSums, Provider, Sums, provider_of
 from mest.fitting.settings import Derivative
@@ -68,7 +70,7 @@ class Point:
         (provider, traced), params, allowed = self._evaluate(), self.params, self.precision
         if not isinstance(traced, Evaluation):
             return provider.on_some_rows(lambda part: _traces_plainly(part, params, allowed))
-        plain = Evaluation(provider.problem, params)
+        plain = cast(Evaluation, provider.sums(params))
         if not traced.has_rows_of(plain, allowed):
             return False
         plain.poles_passed, plain.squares = traced.poles_passed, traced.squares
@@ -85,7 +87,9 @@ class Point:
 
     def differenced(self) -> Differenced:
         """The Jacobian by error-controlled finite differences."""
-        differences = self._equations.differences
+        differences, few_calls = self._equations.differences, self._equations.few_calls
+        if not differences.is_noisy and (found := few_calls.accurate(self, self.jacobian)):
+            return found
         return differences.accurate(self.held_total, self.params, self.total, self.size)
 
     @property
@@ -124,6 +128,9 @@ class Point:
         if callable(equations.choice):
             matrix = equations.choice(self.held_total, self.params.copy())
             return as_jacobian(matrix, self.total, self.params, "derivative")
+        is_noisy = equations.differences.is_noisy
+        if not is_noisy and (jacobian := equations.few_calls.rough(self)) is not None:
+            return jacobian
         return equations.differences.rough(self.held_total, self.params, self.total, self.size)
 
 
@@ -134,7 +141,7 @@ class Equations:
         if not callable(derivative):
             check_option("derivative", derivative, ("auto", "exact", "numeric", "smoothed"))
         self.provider, self.names, self.choice = provider, names, derivative
-        self.differences = FiniteDifferences()
+        self.differences, self.few_calls = FiniteDifferences(), FewCalls()
         self.bounds = bounds_of(provider.problem, len(names)) if names else None
         self.saw_steps = False
         self.why_numeric: str | None = None
@@ -223,7 +230,10 @@ class Equations:
 
     def refuse_unrepeatable(self, point: Point) -> None:
         params = point.params
-        first, second = point.provider.on_some_rows(lambda p: (p.total(params), p.total(params)))
+        if isinstance(point.sums, Evaluation) and not point.is_traced:
+            first, second = point.sums.total, point.provider.total(params)
+        else:
+            first, second = point.provider.on_some_rows(lambda p: [p.total(params) for _ in "12"])
         if (np.abs(first - second) > 1e-5 * point.spread + 1e-12 * np.abs(first)).any():
             raise DataError(
                 "psi gives different values when it is called twice with the same parameters. It "

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Protocol, TypeVar, cast
+from weakref import WeakValueDictionary
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from mest.data.units import indicator
 from mest.derivatives.smoothed import Rows
 from mest.exceptions import DataError, MestError, listing
 from mest.fitting.contract import Problem
-from mest.fitting.evaluation import Evaluation
+from mest.fitting.evaluation import Evaluation, psi_table
 
 T = TypeVar("T")
 
@@ -121,10 +122,22 @@ class Provider:
         return type(self)(problem)
 
     def sums(self, params: Array, method: str | None = None) -> Sums:
-        return Evaluation(self.problem, params, method)
+        evaluation = Evaluation(self.problem, params, method)
+        if method != "exact":
+            self._in_use[params.tobytes()] = evaluation
+        return evaluation
+
+    @cached_property
+    def _in_use(self) -> WeakValueDictionary[bytes, Evaluation]:
+        return WeakValueDictionary()
+
+    def known_rows(self, params: Array) -> Array | None:
+        """The rows of a plain call with these parameters, if someone still holds that."""
+        evaluation = self._in_use.get(params.tobytes()) if self.holds_rows else None
+        return None if evaluation is None else evaluation.rows
 
     def total(self, params: Array) -> Array:
-        return self.sums(params).total
+        return Evaluation(self.problem, params).total
 
     def quick_total(self, params: Array) -> Array | None:
         return self.problem.quick_total(params) if self.holds_rows else None
@@ -157,7 +170,8 @@ class Provider:
 
         def evaluate(params: Array) -> Array:
             try:
-                rows = Evaluation(problem, params).rows
+                known = self.known_rows(params)
+                rows = psi_table(problem, params.copy()) if known is None else known
             except MestError:
                 raise
             except DOMAIN_ERRORS:

@@ -8,10 +8,11 @@ from typing import cast
 
 import numpy as np
 
+from mest._products import weighted_cross
 from mest._typing import Array
-from mest.covariance.components import Block, Variances
+from mest.covariance.components import Block, Factored, Variances
 from mest.data.units import Units, indicator
-from mest.derivatives.exact import row_jacobians
+from mest.derivatives.exact import row_factors, row_jacobians
 from mest.derivatives.numeric import FiniteDifferences, along_directions
 from mest.derivatives.terms import Untraceable
 from mest.derivatives.traced import Traced
@@ -86,6 +87,29 @@ class ModelTerms:
             yield units, breads, None if expected is None else expected.of_units(sums)
         if len(total) == len(params):  # the moments of a score test may be more
             self._check_sum(total)
+
+    def factored_breads(self) -> Iterator[Factored | None]:
+        how, sample = self.differentiation, self.problem.sample
+        if sample.units.codes is not None or how.label not in ("exact", "analytic"):
+            yield None
+            return
+        weights, counts = sample.within_unit_multiplier, sample.units.counts
+        total = np.zeros_like(how.jacobian)
+        for rows, traced in _traced_pieces(how.problem, self.params):
+            with np.errstate(all="ignore"):
+                factors = None if traced is None else row_factors(traced)
+                if traced is None or factors is None:
+                    yield None
+                    return
+                scores, (left, right) = traced.value, factors
+                if weights is not None:
+                    scores, left = scores * weights[rows, None], left * weights[rows, None]
+                total -= weighted_cross(left, None if counts is None else counts[rows], right)
+            yield Factored(rows, scores, left, -right)
+        if np.isfinite(total).all():
+            self._check_sum(total)
+        else:  # a row without weight has a gap
+            yield None
 
     def _unit_sums(self, terms: RowTerms) -> Iterator[tuple[slice, list[Array]]]:
         sample, k = self.problem.sample, len(self.params)
@@ -170,25 +194,40 @@ class ModelTerms:
             )
 
 
-def _traced_rows(problem: Problem, params: Array) -> RowMatrices | None:
-    def traced(part: Problem, is_first: bool = False) -> Traced:
-        with np.errstate(all="ignore"):
-            evaluation = Evaluation(part, params, "exact")
-            # A fit that used the model's own jacobian has never compared the two.
-            if is_first and part.traits.has_jacobian:
-                plain = Evaluation(part, params)
-                if not evaluation.has_rows_of(plain, 1e-7 * np.sqrt(plain.squares)):
-                    raise Untraceable("traced rows that are not the plain ones")
-            return cast(Traced, evaluation.traced)
+def _traced(part: Problem, params: Array, is_first: bool = False) -> Traced:
+    with np.errstate(all="ignore"):
+        evaluation = Evaluation(part, params, "exact")
+        # A fit that used the model's own jacobian has never compared the two.
+        if is_first and part.traits.has_jacobian:
+            plain = Evaluation(part, params)
+            if not evaluation.has_rows_of(plain, 1e-7 * np.sqrt(plain.squares)):
+                raise Untraceable("traced rows that are not the plain ones")
+        return cast(Traced, evaluation.traced)
 
+
+def _traced_rows(problem: Problem, params: Array) -> RowMatrices | None:
     try:
         if problem.traits.rowwise and problem.sample.nobs > 10_000:
-            traced(problem.take(slice(0, 1000)), True)
-            return lambda rows: row_jacobians(traced(problem.take(rows)), np.arange(len(rows)))
-        whole = traced(problem, True)
+            _traced(problem.take(slice(0, 1000)), params, True)
+            return lambda rows: row_jacobians(
+                _traced(problem.take(rows), params), np.arange(len(rows))
+            )
+        whole = _traced(problem, params, True)
     except Untraceable:
         return None
     return lambda rows: row_jacobians(whole, rows)
+
+
+def _traced_pieces(problem: Problem, params: Array) -> Iterator[tuple[slice, Traced | None]]:
+    """psi under trace on runs of rows, or None where it cannot be traced."""
+    start = 0
+    for block in provider_of(problem, len(params)).blocks:
+        rows = slice(start, start := start + block.sample.nobs)
+        try:
+            traced = _traced(block, params, rows.start == 0)
+        except Untraceable:
+            traced = None
+        yield rows, traced
 
 
 def _pieces(units: Units, size: int) -> Iterator[tuple[slice, Iterator[tuple[Array, RowMatrices]]]]:
