@@ -33,6 +33,12 @@ def probe(func: Function, points: Array) -> Array:
     return np.full((len(points), 1), np.nan)
 
 
+def holds_no_rows(func: Function) -> bool:
+    """Whether it gives one value for each of any number of shares."""
+    values = probe(func, SHARES), probe(func, SHARES[1:])
+    return all(each.shape[1] == 1 and np.isfinite(each).all() for each in values)
+
+
 def agree(first: Function, second: Function, points: Array, tolerance: float = 1e-12) -> bool:
     """Whether `first` has the values of `second` wherever those are finite."""
     found, expected = probe(first, points), probe(second, points)

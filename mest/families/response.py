@@ -151,6 +151,17 @@ class Response:
     def _variance_derivative(self) -> given.Function:
         return given.variance_derivative(self.family.variance, self.is_binomial)
 
+    @cached_property
+    def is_by_element(self) -> bool:
+        """Whether rows may be cut or reordered. A link or variance may hold a number for each."""
+        from statsmodels.genmod.families import links
+
+        link = self.family.link
+        is_usual = self.kind and _class_name(link, links) and "inverse" not in vars(link)
+        return bool(is_usual) and all(
+            map(given.holds_no_rows, (link.inverse, self.family.variance))
+        )
+
     @property
     def facts(self) -> dict[str, str]:
         facts = {"Family": type(self.family).__name__, "Link": type(self.family.link).__name__}
@@ -292,12 +303,17 @@ class Response:
             )
         return total
 
-    def starting_predictor(self, y: Array, weights: Array) -> tuple[Array, float]:
-        """Linear predictors near the data, and that of their mean; all inside the range."""
-        centre = float(np.average(y, weights=weights if weights.any() else None))
+    def starting_mean(self, y: Array, weights: Array | None) -> float:
+        """The mean of the outcomes, moved inside the range."""
+        centre = float(np.average(y, weights=weights if np.any(weights) else None))  # type: ignore[arg-type]
         if self.is_binomial:
-            centre = float(np.clip(centre, 1e-3, 1 - 1e-3))
-        elif self.is_positive or self.has_log_link:
-            centre = centre if centre > 0 else float(np.abs(y).mean()) or 1.0
+            return float(np.clip(centre, 1e-3, 1 - 1e-3))
+        if (self.is_positive or self.has_log_link) and not centre > 0:
+            return float(np.abs(y).mean()) or 1.0
+        return centre
+
+    def starting_predictor(self, y: Array, centre: float) -> Array:
+        """Linear predictors between the outcomes and their `starting_mean`."""
+        if not self.is_binomial and (self.is_positive or self.has_log_link):
             y = np.maximum(y, 0)
-        return self.family.link((y + centre) / 2), float(self.family.link(np.array([centre]))[0])
+        return self.family.link((y + centre) / 2)

@@ -6,6 +6,7 @@ from typing import Self, cast
 import numpy as np
 import pandas as pd
 
+from mest._products import pieces, weighted_cross
 from mest._typing import Array, Raw
 from mest.binding.parts import PerRow, Setting, cached
 from mest.binding.problem import FIT_KEYWORDS, ModelProblem, problem_of
@@ -14,7 +15,7 @@ from mest.families.response import Response
 from mest.fitting.contract import StageRows
 from mest.models.base import EstimatingEquationModel
 from mest.results.results import EstimatingEquationResults
-from mest.solvers.linear import least_squares
+from mest.solvers.linear import invert, least_squares
 
 
 class RegressionResults(EstimatingEquationResults):
@@ -122,32 +123,57 @@ class FamilyProblem(ModelProblem):
 
     def scoring_start(self, iterations: int, tolerance: float = 1e-8) -> Array:
         """Fisher scoring under independence, halving any step that leaves the family's range."""
-        response, offset = self.response, 0.0 if self.offset is None else self.offset
-        weights = self.sample.row_weights * (1.0 if self.precision is None else self.precision)
-        eta, centre = response.starting_predictor(self.endog, weights)
+        response, weights = self.response, self.sample.multiplier
+        if self.precision is not None:
+            weights = self.sample.row_weights * self.precision
+        centre = response.starting_mean(self.endog, weights)
         params, last = None, np.inf
         for _ in range(iterations):
-            curve = response.curve(eta)
-            working = eta - offset + (self.endog - curve.mean) / curve.slope
-            information = weights * curve.slope**2 / curve.variance
-            if not np.isfinite(working + information).all():
+            information, pull, squares = self._scoring_sums(params, centre, weights)
+            if not np.isfinite(information.sum() + pull.sum()):
                 break
-            new = least_squares(self.exog, working, information)
+            new, before = invert(information).matrix @ pull, params
             for _ in range(0 if response.is_canonical else 30):
                 if np.isfinite(response.score(self.endog, self.linear_predictor(new))[0]).all():
                     break
                 if params is None:
-                    params = least_squares(self.exog, np.full(len(eta), centre) - offset)
+                    level = np.full(len(self.endog), response.family.link(np.array([centre]))[0])
+                    shift = 0.0 if self.offset is None else self.offset
+                    params = least_squares(self.exog, level - shift)
                 new = (new + params) / 2
-            params, before, eta = new, eta, self.linear_predictor(new)
-            change = (
-                information @ (eta - before) ** 2 / (information @ (working + offset - before) ** 2)
-            )
-            if not tolerance < change < 2 * last:
-                break
-            last = change
+            params = new
+            if before is not None:
+                change = (new - before) @ information @ (new - before) / squares
+                if not tolerance < change < 2 * last:
+                    break
+                last = change
         is_usable = params is not None and np.isfinite(params).all()
         return params if is_usable else np.zeros(self.exog.shape[1])  # type: ignore[return-value]
+
+    def _scoring_sums(
+        self, params: Array | None, centre: float, weights: Array | None
+    ) -> tuple[Array, Array, float]:
+        """XᵀWX and XᵀWz for the working outcome z, and the weighted squares of its residuals.
+
+        Without `params` they are taken halfway between each outcome and the `centre`.
+        """
+        response, (nobs, k) = self.response, self.exog.shape
+        information, pull, squares = np.zeros((k, k)), np.zeros(k), 0.0
+        for rows in pieces(nobs, k, k) if response.is_by_element else [slice(None)]:
+            exog, endog = self.exog[rows], self.endog[rows]
+            offset = 0.0 if self.offset is None else self.offset[rows]
+            if params is None:
+                eta = response.starting_predictor(endog, centre)
+            else:
+                eta = exog @ params + offset
+            curve = response.curve(eta)
+            residuals = (endog - curve.mean) / curve.slope
+            each = curve.slope if response.is_canonical else curve.slope**2 / curve.variance
+            each = each if weights is None else each * weights[rows]
+            information += weighted_cross(exog, each, exog)
+            pull += (each * (eta - offset + residuals)) @ exog
+            squares += (each * residuals) @ residuals
+        return information, pull, squares
 
     def configured(self, options: Mapping[str, Raw]) -> Self:
         check_keywords("fit", options, [*FIT_KEYWORDS, "bread"])
