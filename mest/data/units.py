@@ -63,3 +63,16 @@ def indicator(codes: Array, count: int) -> csc_matrix:
 
     n = len(codes)
     return csc_matrix((np.ones(n), codes, np.arange(n + 1)), shape=(count, n))
+
+
+def stable_order(codes: Array) -> Array:
+    """The stable argsort of whole numbers that are not negative."""
+    shift = len(codes).bit_length()
+    if int(codes.max(initial=0)).bit_length() + shift > 63:
+        return np.argsort(codes, kind="stable")
+    # Sorting numbers that carry their own positions is several times as fast.
+    packed = np.left_shift(codes, shift, dtype=np.int64)
+    packed |= np.arange(len(codes))
+    packed.sort()
+    packed &= (1 << shift) - 1
+    return packed
