@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from functools import cached_property
+from itertools import pairwise
 from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
@@ -10,7 +12,7 @@ import pandas as pd
 
 from mest._typing import Array
 from mest.data.times import elapsed
-from mest.data.units import Units, indicator
+from mest.data.units import Units, indicator, stable_order
 from mest.exceptions import DataError, listing
 
 if TYPE_CHECKING:
@@ -19,7 +21,39 @@ if TYPE_CHECKING:
 Values = TypeVar("Values", bound=Array | None)
 
 
-class Clusters:
+class Runs:
+    """Consecutive rows in clusters, given where each starts and where the last ends."""
+
+    def __init__(self, bounds: Array) -> None:
+        self._bounds, self.starts, self.sizes = bounds, bounds[:-1], np.diff(bounds)
+        self.n_sorted = int(bounds[-1])
+
+    def __len__(self) -> int:
+        return len(self.sizes)
+
+    @cached_property
+    def codes(self) -> Array:
+        return np.repeat(np.arange(len(self)), self.sizes)
+
+    @cached_property
+    def _indicator(self) -> csr_matrix:
+        from scipy.sparse import csr_matrix
+
+        n = self.n_sorted
+        return csr_matrix((np.ones(n), np.arange(n), self._bounds), shape=(len(self), n))
+
+    def sum(self, values: Array) -> Array:
+        return self._indicator @ values
+
+    def runs(self, size: int) -> Iterator[tuple[slice, Runs]]:
+        """Whole clusters, about `size` rows at a time."""
+        cuts = np.searchsorted(self._bounds, [*range(0, self.n_sorted, size), self.n_sorted])
+        for first, last in pairwise(np.unique(cuts)):
+            bounds = self._bounds[first : last + 1]
+            yield slice(bounds[0], bounds[-1]), Runs(bounds - bounds[0])
+
+
+class Clusters(Runs):
     """Rows sorted by cluster, then time, with each repeated as often as it counts.
 
     `copies` repeats whole clusters, as further clusters. It has an entry for each row.
@@ -43,29 +77,37 @@ class Clusters:
         keys = units.codes if times is None else units.codes * (len(times) + 1) + periods
         self.order: Array | None = None
         if counts is not None or copies is not None or (keys[1:] < keys[:-1]).any():
-            order = np.argsort(keys, kind="stable")
+            order = stable_order(keys)
             self.order = order if counts is None else np.repeat(order, counts[order].astype(int))
         codes = apart = self.arrange(units.codes)
         if copies is not None:
             numbers, rows = np.nonzero(np.arange(copies.max())[:, None] < self.arrange(copies))
             self.order, codes = self.arrange(np.arange(self.n_rows))[rows], codes[rows]
             apart, counts = numbers * len(units) + codes, copies * (1 if counts is None else counts)
-        is_first = np.concatenate([[True], apart[1:] != apart[:-1]])
-        self.starts = np.flatnonzero(is_first)
-        self.sizes = np.diff(self.starts, append=len(codes))
-        self.codes = np.cumsum(is_first) - 1
-        self.labels = units.labels[codes[self.starts]]
-        if copies is not None and copies.max() > 1:
-            self.labels = pd.RangeIndex(len(self.starts))
-        self._counts = counts
-        if periods is None or times is None:
-            self.periods = np.arange(len(codes)) - self.starts[self.codes]
-            self.times = pd.RangeIndex(self.sizes.max())
-        else:
-            self.periods, self.times = self.arrange(periods), times
+        is_edge = np.concatenate([[True], apart[1:] != apart[:-1], [True]])
+        super().__init__(np.flatnonzero(is_edge))
+        self._units, self._counts = units, counts
+        self._unit_codes = codes[self.starts]
+        self._is_copied = copies is not None and copies.max() > 1
+        self.times = pd.RangeIndex(self.sizes.max()) if times is None else times
+        if periods is not None:
+            self.periods = self.arrange(periods)
 
-    def __len__(self) -> int:
-        return len(self.starts)
+    @cached_property
+    def labels(self) -> pd.Index:
+        return pd.RangeIndex(len(self)) if self._is_copied else self._units.labels[self._unit_codes]
+
+    @cached_property
+    def periods(self) -> Array:
+        return np.arange(self.n_sorted) - self.starts[self.codes]
+
+    def by_unit(self, values: Array) -> Array:
+        """From a row for each cluster, with zeros for the units that have none. Not for copies."""
+        if len(self) == len(self._units):
+            return values
+        placed = np.zeros((len(self._units), *values.shape[1:]))
+        placed[self._unit_codes] = values
+        return placed
 
     def only(self, kept: Array) -> Clusters:
         """The clusters of some of the sorted rows."""
@@ -76,7 +118,14 @@ class Clusters:
         return Clusters(Units(self.labels, codes), periods, self.times, counts)
 
     def arrange(self, values: Values) -> Values:
-        return values if self.order is None or values is None else values[self.order]  # type: ignore[return-value]
+        if self.order is None or values is None:
+            return values
+        # Taking is quicker than indexing, provided that it runs along the array's memory.
+        if type(values) is np.ndarray and values.flags.c_contiguous:
+            return values.take(self.order, axis=0)  # type: ignore[return-value]
+        if type(values) is np.ndarray and values.flags.f_contiguous:
+            return values.T.take(self.order, axis=-1).T  # type: ignore[return-value]
+        return values[self.order]  # type: ignore[return-value]
 
     def numeric_time(self, time: Array | None) -> Array | None:
         """In cluster order, and whole where it can be: some structures index by it."""
@@ -96,13 +145,6 @@ class Clusters:
         restored = np.empty_like(values)
         restored[self.order] = values
         return restored
-
-    @cached_property
-    def _indicator(self) -> csr_matrix:
-        return indicator(self.codes, len(self)).tocsr()
-
-    def sum(self, values: Array) -> Array:
-        return self._indicator @ values
 
     def lags(self, offset: int) -> Array:
         """The periods from each row to the one `offset` further on; 0 across clusters."""

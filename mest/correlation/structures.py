@@ -1,5 +1,6 @@
 """Working correlations, vectorised over clusters. The moment estimators are statsmodels'."""
 
+from collections.abc import Iterator
 from functools import cached_property
 from typing import NamedTuple, TypeAlias
 
@@ -35,6 +36,8 @@ class State(NamedTuple):
 
     def moments(self) -> Array:
         """The rows that have weight, their weight and their weighted squares; these add up."""
+        if self.weights is None:
+            return np.array([len(self.pearson), len(self.pearson), self.pearson @ self.pearson])
         roots, residuals = self.weighted()
         return np.array([np.count_nonzero(roots), roots @ roots, residuals @ residuals])
 
@@ -70,6 +73,21 @@ class Structure:
     def estimate(self, state: State) -> DepParams:
         return None
 
+    def parts(self, size: int) -> Iterator[tuple[slice, "Structure"]]:
+        """Runs of about `size` sorted rows with their structures, if its `moments` add up."""
+        if type(self) not in (Structure, Exchangeable) or self.clusters.n_sorted <= 2 * size:
+            yield slice(None), self
+        else:
+            yield from ((rows, type(self)(part)) for rows, part in self.clusters.runs(size))
+
+    def moments(self, state: State) -> Array:
+        """Sums over clusters, from which `from_moments` gives the `estimate`."""
+        return np.zeros(0)
+
+    @staticmethod
+    def from_moments(moments: Array, ddof: float) -> DepParams:
+        return None
+
     def hold(self, dep_params: DepParams, state: State) -> DepParams:
         """Fixed parameters in the form that `estimate` gives and `solve` takes."""
         return dep_params
@@ -98,21 +116,28 @@ def one_number(dep_params: Raw) -> float:
     return value.item()
 
 
+def _pairs(sizes: Array) -> float:
+    return float(sizes @ (sizes - 1) / 2)
+
+
 class Exchangeable(Structure):
     check = staticmethod(one_number)
 
     def moments(self, state: State) -> Array:
         """The state's moments, then the pairs' number, weight and weighted products."""
-        clusters, (roots, residuals) = self.clusters, state.weighted()
+        clusters = self.clusters
 
         def over_pairs(values: Array) -> float:
             sums = clusters.sum(values)
             return float(sums @ sums - values @ values) / 2
 
-        sizes = clusters.sizes if state.weights is None else clusters.sum(1.0 * (roots > 0))
-        pairs = float(sizes @ (sizes - 1) / 2)
-        weight = pairs if state.weights is None else over_pairs(roots)
-        return np.append(state.moments(), [pairs, weight, over_pairs(residuals)])
+        if state.weights is None:
+            pairs = weight = _pairs(clusters.sizes)
+            residuals = state.pearson
+        else:
+            roots, residuals = state.weighted()
+            pairs, weight = _pairs(clusters.sum(1.0 * (roots > 0))), over_pairs(roots)
+        return np.array([*state.moments(), pairs, weight, over_pairs(residuals)])
 
     @staticmethod
     def from_moments(moments: Array, ddof: float) -> float:

@@ -301,6 +301,10 @@ class Problem(Hooks, abc.ABC):
         """`direct_root`, for one that needs the solver's settings."""
         return self.direct_root(given)
 
+    def own_provider(self) -> Totals | None:
+        """A `Provider` that has a quicker way to the sums than through the rows of `psi`."""
+        return None
+
     def quick_total(self, params: Array) -> Array | None:
         """The weighted sum of `psi`, if that can be had without its rows."""
         return None

@@ -255,6 +255,8 @@ def provider_of(problem: Problem, k: int) -> Provider:
     if problem.partitions is not None:
         return cast(Provider, problem.partitions.provider(problem))
     problem.require_rows("psi")
+    if (own := problem.own_provider()) is not None:
+        return cast(Provider, own)
     if problem.traits.rowwise and problem.sample.nobs > 4 * _block_rows(k):
         return BlockProvider(problem, k)
     return Provider(problem)

@@ -99,7 +99,7 @@ class GEE(FamilyRegression, hooks=GEEProblem, results=GEEResults):
 
     def psi(self, params: Array) -> Array:
         problem = cast(GEEProblem, problem_of(self)).anchored(value_of(params))
-        eta, instruments = problem.linear_predictor(params), problem.instruments
+        eta, instruments = problem.linear_predictor(params), problem.held_instruments()
         if instruments is None:
             instruments = problem.moving_instruments(params, eta)
         return instruments * (self.endog - problem.response.mean(eta))[:, None]

@@ -1,15 +1,16 @@
 """What a GEE knows beyond its equations: its clusters, and the correlation that it holds fixed."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from mest._typing import Array, Raw
 from mest.binding.parts import PerRow, Setting, cached
+from mest.binding.problem import is_built_in
 from mest.correlation import structures, supplied
 from mest.correlation.clusters import Clusters
 from mest.correlation.delegated import Delegated
@@ -22,6 +23,8 @@ from mest.derivatives.traced import combine, linear_map, value_of
 from mest.exceptions import DataError, warn
 from mest.fitting.contract import Estimate, Totals, Traits
 from mest.fitting.providers import provider_of
+from mest.models.gee.blocks import Rows, is_finite
+from mest.models.gee.provider import ClusterProvider
 from mest.models.regression import FamilyProblem
 from mest.solvers.linear import invert
 
@@ -100,25 +103,35 @@ class GEEProblem(FamilyProblem):
         arrays |= {"time": time, "family": copy.copy(self.response.family)}
         return Delegated(clusters, struct, arrays, self.is_updated)
 
+    @property
+    def rows(self) -> Rows:
+        return Rows(self.exog, self.endog, self.offset, self.weights_of_copies, self.trials)
+
+    def own_provider(self) -> ClusterProvider | None:
+        """Only if all is mest's own: a user's code may count on seeing every row, in order."""
+        is_own = (
+            self.traits.analytic and is_built_in(self.model.psi) and self.response.is_by_element
+        )
+        if not is_own or self.is_anchored or isinstance(self.structure, Delegated):
+            return None
+        return ClusterProvider(self)
+
     def state_at(self, params: Array) -> tuple[State, Array]:
         """The state, and in cluster order the factor that turns the design into D / std."""
-        curve = self.response.floored_curve(self.linear_predictor(params))
-        nobs, weights, trials = self.sample.nobs, self.weights_of_copies, self.trials
-        std = np.ones(nobs) if self.response.kind == "Gaussian" else np.sqrt(curve.variance)
-        if trials is not None:  # the clusters leave out rows with no trials
-            std = std / np.sqrt(np.where(trials > 0, trials, 1.0))
-            weights = weights if trials.any() else np.zeros(nobs)
-        columns = curve.mean, std, (self.endog - curve.mean) / std, curve.slope / std
-        mean, std, pearson, gain = map(self.clusters.arrange, columns)
-        weights = self.clusters.arrange(weights)
-        return State(params, mean, std, pearson, weights, self.ddof_for(params)), gain
+        state, gain = self.rows.state_at(self.response, params, self.ddof_for(params))
+        arrange = self.clusters.arrange
+        mean, std, pearson = map(arrange, (state.mean, state.std, state.pearson))
+        return State(params, mean, std, pearson, arrange(state.weights), state.ddof), arrange(gain)
 
     def ddof_for(self, params: Array) -> float:
         return len(params) if self.ddof is None else self.ddof
 
+    @property
+    def given_dependence(self) -> DepParams:
+        return self.model.dep_params if self.pooled is None else self.pooled
+
     def dependence(self, state: State) -> DepParams:
-        given = self.model.dep_params if self.pooled is None else self.pooled
-        structure = self.structure
+        given, structure = self.given_dependence, self.structure
         return structure.estimate(state) if given is None else structure.hold(given, state)
 
     def solved_design(self, held: DepParams, state: State, gain: Array, exog: Array) -> Array:
@@ -131,7 +144,7 @@ class GEEProblem(FamilyProblem):
         if self.is_anchored:
             return self
         (state, gain), other = self.state_at(params), self.changed(is_anchored=True)
-        if not np.isfinite(state.pearson + gain).all():
+        if not is_finite(state, gain):
             other.instruments = np.full(self.exog.shape, np.nan)
             return other
         other.held = self.dependence(state)
@@ -139,25 +152,34 @@ class GEEProblem(FamilyProblem):
             other.instruments = self.solved_design(other.held, state, gain, self.exog)
         return other
 
-    def quick_total(self, params: Array) -> Array | None:
-        """V is symmetric, so it can be solved for one column of residuals instead of the design."""
-        if self.is_anchored:
-            return None
-        state, gain = self.state_at(params)
-        if not np.isfinite(state.pearson + gain).all():
-            return None
-        residuals = state.pearson if state.weights is None else state.pearson * state.weights
-        solved = self.structure.solve(self.dependence(state), residuals[:, None], state)
-        rows = self.clusters.restore(solved * gain[:, None])[:, 0]
-        counts = self.sample.freq_weights
-        rows = rows if self.copies is None else rows * self.copies
-        return (rows if counts is None else rows * counts) @ self.exog
+    def holding(self, held: DepParams, params: Array) -> Self:
+        """`anchored` for a known correlation. Most fits never read V⁻¹D, so that is put off."""
+        other = self.changed(is_anchored=True, held=held)
+        other.deferred = partial(self.changed().instruments_at, held, params)
+        return other
+
+    @cached()
+    def deferred(self) -> Callable[[], Array] | None:
+        """Gives the `instruments`, if they have been put off."""
+        return None
+
+    def instruments_at(self, held: DepParams, params: Array) -> Array:
+        return self.solved_design(held, *self.state_at(params), self.exog)
+
+    def held_instruments(self) -> Array | None:
+        if self.instruments is None and self.deferred is not None:
+            self.instruments = self.deferred()
+        return self.instruments
+
+    def parts(self) -> Iterator[tuple[Setting[Any], Any]]:
+        self.held_instruments()
+        return super().parts()
 
     def moving_instruments(self, params: Array, eta: Array) -> Array:
         """V⁻¹D as a function of the parameters, for the observed bread."""
         clusters, structure, value = self.clusters, self.structure, value_of(eta)
         if isinstance(structure, Delegated):  # its correlation may depend on the mean
-            return self.solved_design(self.held, *self.state_at(np.asarray(params)), self.exog)
+            return self.instruments_at(self.held, np.asarray(params))
         state, curve = self.state_at(value_of(params))[0], self.response.floored_curve(value)
         of_slope, of_variance = self.response.bends(value, curve)
         variance = np.ones(len(value)) if self.response.kind == "Gaussian" else curve.variance
@@ -191,7 +213,7 @@ class GEEProblem(FamilyProblem):
 
     def with_arrays(self, arrays: Mapping[str, Array], anchor: Array | None = None) -> Self:
         other = super().with_arrays(arrays).changed(is_unsettled=True)
-        if "exog" in arrays and anchor is not None and self.instruments is not None:
+        if "exog" in arrays and anchor is not None and self.held_instruments() is not None:
             # The expected bread holds V⁻¹ and μ′, but the design in V⁻¹D is still an estimate.
             solve = partial(self.solved_design, self.held, *self.state_at(anchor))
             other.instruments = linear_map(solve, arrays["exog"])
@@ -223,7 +245,9 @@ class GEEProblem(FamilyProblem):
         return super().take(rows).with_attributes(cov_struct=self.cov_struct_on(rows))
 
     def without_data(self) -> Self:
-        other = super().without_data().changed(time_dtype=None)
+        other = self.changed(time_dtype=None)
+        other.deferred = None
+        other = super(GEEProblem, other).without_data()
         return other.with_attributes(cov_struct=self.cov_struct_on(slice(0, 0)))
 
     def cov_struct_on(self, rows: Array | slice) -> supplied.CovStruct:
@@ -304,7 +328,7 @@ class GEEProblem(FamilyProblem):
 
     def _information_factors(self, params: Array) -> tuple[Array, Array]:
         sample, held = self.sample, self.anchored(params).held
-        instruments = self.solved_design(held, *self.state_at(params), self.exog)
+        instruments = self.instruments_at(held, params)
         slope = self.response.floored_curve(self.linear_predictor(params)).slope
         if sample.weights is not None:
             slope = slope * sample.weights
