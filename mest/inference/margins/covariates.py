@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, replace
 
@@ -75,6 +76,14 @@ class Covariates:
         levels = {} if design is None else design.levels
         return {n: own for n, own in levels.items() if variable in design.factors[n].variables}  # type: ignore[union-attr]
 
+    def is_linear_in(self, variable: Hashable) -> bool:
+        """Whether the design reads it only as it stands, by itself or in products with others."""
+        if self.design is None:
+            return True
+        readers = [f for f in self.design.factors.values() if variable in f.variables]
+        is_bare = len(readers) == 1 and readers[0].code in readers[0].columns
+        return is_bare and not self.categorical_factors(variable)
+
     def _frame_with(self, changes: Changes) -> pd.DataFrame:
         frame = self.frame.copy(deep=False)
         for variable, values in changes.items():
@@ -91,17 +100,19 @@ class Covariates:
         if self.design is None:
             values = [np.broadcast_to(each, len(self.exog)) for each in changes.values()]
             return list(changes), np.array(values, dtype=float).T
-        positions, part = _part_reading(self.design, changes)
-        return positions, part.matrix(self._frame_with(changes))
+        return _columns_reading(self.design, changes, self._frame_with(changes))
 
     def set(self, changes: Changes, extras: Mapping[str, Raw] | None = None) -> Covariates:
         """Each value is one for all the rows, or an array."""
         exog, frame, arrays = self.exog, self.frame, dict(self.extras)
         if changes:
-            positions, values = self.columns_at(changes)
+            if self.design is None:
+                positions, values = self.columns_at(changes)
+            else:
+                frame = self._frame_with(changes)
+                positions, values = _columns_reading(self.design, changes, frame)
             exog = exog.copy(order="F")
             exog[:, positions] = values
-            frame = None if frame is None else self._frame_with(changes)
         for name, values in (extras or {}).items():
             arrays[name] = np.full(np.shape(arrays[name]), values)
         return Covariates(exog, arrays, self.design, frame)
@@ -116,14 +127,16 @@ class Covariates:
         return Covariates(func(self.exog), extras)
 
 
-def _part_reading(design: Design, variables: Changes) -> tuple[list[int], Design]:
-    """The columns that read any of the variables, and a design of those alone."""
+def _columns_reading(
+    design: Design, variables: Changes, frame: pd.DataFrame
+) -> tuple[list[int], Array]:
+    """The positions of the columns that read any of the variables, and their values on `frame`."""
     readers = {n for n, f in design.factors.items() if any(v in variables for v in f.variables)}
     positions: list[int] = []
     products, first = [], 0
     for product in design.products:
         widths = [design.factors[n].width if c is None else c.shape[1] for n, c in product]
-        last = first + int(np.prod(widths))
+        last = first + math.prod(widths)
         if any(name in readers for name, _ in product):
             products.append(product)
             positions += range(first, last)
@@ -131,4 +144,4 @@ def _part_reading(design: Design, variables: Changes) -> tuple[list[int], Design
     factors = {name: design.factors[name] for product in products for name, _ in product}
     levels = {name: own for name, own in design.levels.items() if name in factors}
     names = [design.column_names[j] for j in positions]
-    return positions, Design(factors, levels, products, names, {})
+    return positions, Design(factors, levels, products, names, {}).matrix(frame)

@@ -68,7 +68,8 @@ class Slope:
         # The usual steepness of each column, which also shows that none jumps in the data.
         self.typical: Array | None = None
         self._steps = None
-        if observed.design is not None:
+        self._is_linear = observed.is_linear_in(variable)
+        if not self._is_linear:
             self._steps, self.typical = self._settled(observed, x, self.limits)
 
     def at(self, covariates: Covariates, method: str) -> Quantity:
@@ -79,7 +80,7 @@ class Slope:
                 self.limits,
                 self._first_steps(x) if self._steps is None else self._steps,
             )
-        elif covariates.design is None:
+        elif self._is_linear:
             limits, steps = (-np.inf, np.inf), self._first_steps(x)
         else:
             try:
