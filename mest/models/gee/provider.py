@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from functools import cached_property
 from typing import Protocol, cast
 
@@ -39,36 +38,29 @@ class _Pass:
     """The blocks at some parameters, with the correlation that they give together."""
 
     def __init__(self, problem: Clustered, blocks: list[Block], params: Array) -> None:
-        self._blocks, self.params, self._ddof = blocks, params.copy(), problem.ddof_for(params)
-        self._response = problem.response
-        self._only = self._state_of(blocks[0]) if len(blocks) == 1 else None
+        self.params, ddof = params.copy(), problem.ddof_for(params)
+        self.states: list[tuple[Block, State, Array]] = []
         self.held: DepParams = None
         structure, given, moments = problem.structure, problem.given_dependence, []
-        for block, state, gain in self:
+        for block in blocks:
+            state, gain = block.rows.state_at(problem.response, self.params, ddof)
             self.is_finite = is_finite(state, gain)
             if not self.is_finite:
                 return
-            if given is None and self._only is None:
+            self.states.append((block, state, gain))
+            if given is None and len(blocks) > 1:
                 moments.append(block.structure.moments(state))
         if given is not None:
             self.held = structure.hold(given, state)
         elif moments:
-            self.held = structure.from_moments(np.sum(moments, axis=0), self._ddof)
+            self.held = structure.from_moments(np.sum(moments, axis=0), ddof)
         else:
             self.held = structure.estimate(state)
-
-    def _state_of(self, block: Block) -> tuple[State, Array]:
-        return block.rows.state_at(self._response, self.params, self._ddof)
-
-    def __iter__(self) -> Iterator[tuple[Block, State, Array]]:
-        """States are worked out again, which is quicker than fetching them from main memory."""
-        for block in self._blocks:
-            yield block, *(self._only or self._state_of(block))
 
     def total(self) -> Array:
         """V is symmetric, so it can be solved for one column of residuals instead of the design."""
         total = np.zeros(len(self.params))
-        for block, state, gain in self:
+        for block, state, gain in self.states:
             solved = block.structure.solve(self.held, _residuals(state)[:, None], state)
             total += (solved[:, 0] * gain) @ block.rows.exog
         return total
@@ -127,7 +119,7 @@ class _Anchored(Provider):
         k, clusters = len(self._at.params), cast(Clustered, self.problem).structure.clusters
         total, squares, bread = np.zeros(k), np.zeros(k), np.zeros((k, k))
         scores, first = np.empty((len(clusters), k)), 0
-        for block, state, gain in self._at:
+        for block, state, gain in self._at.states:
             design = _scaled_rows(block.rows.exog, gain)
             solved = block.structure.solve(self._at.held, design, state)
             bread += weighted_cross(solved, state.weights, design)
