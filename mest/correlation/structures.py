@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from functools import cached_property
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias, cast
 
 import numpy as np
 import pandas as pd
@@ -77,8 +77,9 @@ class Structure:
         """Runs of about `size` sorted rows with their structures, if its `moments` add up."""
         if type(self) not in (Structure, Exchangeable) or self.clusters.n_sorted <= 2 * size:
             yield slice(None), self
-        else:
-            yield from ((rows, type(self)(part)) for rows, part in self.clusters.runs(size))
+            return
+        for rows, part in self.clusters.runs(size):  # to solve, these two read no times or labels
+            yield rows, type(self)(cast(Clusters, part))
 
     def moments(self, state: State) -> Array:
         """Sums over clusters, from which `from_moments` gives the `estimate`."""
