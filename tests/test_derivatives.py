@@ -164,6 +164,35 @@ CASES = {
     "NaN in design": lambda p: np.where(MASK, np.where(MASK[:, None], X, np.nan) @ p[:3], 0)[
         :, None
     ],
+    "NaN replaced": lambda p: (
+        np.nan_to_num(np.log(p[0] * y), nan=2.0)
+        + np.nan_to_num(eta(p))
+        + np.nan_to_num(p[0] / MASK, posinf=1)
+    ),
+    "NaN skipped": lambda p: (
+        np.nansum(np.sqrt(wide(p)), axis=1) + np.nanmean(np.where(MASK, np.nan, y) * eta(p))
+    ),
+    "select": lambda p: (
+        np.select([eta(p) > 0, MASK], [np.log(eta(p)), y * p[4]], p[5])
+        + np.select([MASK], [eta(p)])
+    ),
+    "choose": lambda p: np.choose(CODES, [eta(p), p[4], y]),
+    "piecewise": lambda p: (
+        np.piecewise(eta(p), [eta(p) > 0, y > 1], [np.sqrt, p[4], lambda x: x * p[5]])
+        + np.piecewise(eta(p), MASK, [np.exp])
+    ),
+    "polyval": lambda p: np.polyval(p[3:], eta(p)) + np.polyval([1, 0, 2], p[0]) + np.polyval(p, y),
+    "interp": lambda p: (
+        np.interp(eta(p), [-0.5, 0, 0.6], [1, 3, 2]) + np.interp(y, p[[1, 0, 3]], p[3:])
+    ),
+    "sort": lambda p: np.sort(wide(p), axis=0) + np.take_along_axis(wide(p), CODES[:, None], 1),
+    "cumprod": lambda p: np.cumprod(wide(p), axis=1) + np.cumprod(np.real(p))[3:],
+    "moveaxis": lambda p: np.moveaxis(np.stack([wide(p), X]), 0, -1),
+    "outer": lambda p: np.subtract.outer(eta(p), p[3:]) ** 2 + np.multiply.outer(y, p[:3]),
+    "determinants": lambda p: (
+        np.linalg.det(square(p)[::-1])
+        + np.linalg.slogdet(np.stack([square(p), square(-p) ** 2]))[1]
+    ),
     "zero dose": lambda p: (np.maximum(y, 0) / p[3]) ** p[2],
 }
 

@@ -16,6 +16,7 @@ from mest.binding.parts import PerRow, Setting
 from mest.covariance.registry import check_unit_count
 from mest.data.design import refuse_wide
 from mest.data.formula import FormulaData, Terms
+from mest.derivatives.dotting import follows_dot, with_dotting_arrays
 from mest.derivatives.traced import value_of
 from mest.exceptions import DataError, MestError, check_keywords, did_you_mean
 from mest.fitting import running
@@ -112,7 +113,8 @@ class ModelProblem(Bound):
         )
 
     def psi(self, params: Array) -> Raw:
-        result = (self.model.smooth_psi if self.is_smoothed else self.model.psi)(params)
+        model = with_dotting_arrays(self.model) if follows_dot(params) else self.model
+        result = (model.smooth_psi if self.is_smoothed else model.psi)(params)
         is_plain = self.sample.weights is None or self.traits.analytic
         return result if is_plain else self.without_idle_rows(result)
 

@@ -23,7 +23,7 @@ _SPELLINGS = (
     (r"^pandas", "it with arrays, as in column.to_numpy(), and store no result in a table"),
     (r": \S*\bfull\(", "np.ones(n) * x, or put x itself in the list of columns"),
     (r": \S*\b(as(any|contiguous)?)?array\(", "np.stack([a, b]), or drop the conversion"),
-    (r": \S*\b(nan_to_num|select|piecewise)\(", "np.where(condition, x, y)"),
+    (r": \S*\b(select|piecewise)\(", "np.where(condition, x, y)"),
     (r": math\.", "np.exp(x), np.log(x) and so on, not math's functions"),
     (r": float\(|\.(item|tolist)\(\)$", "the same without the conversion to float"),
     (r": (?!np\.|numpy\.).*\.dot\(", "X @ params"),

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-import mest.derivatives.functions  # noqa: F401  (registers the traced NumPy functions)
+import mest.derivatives.composites  # noqa: F401  (registers the traced NumPy functions)
 from mest._products import pieces
 from mest._typing import Array, Raw
 from mest.derivatives import reshaping
@@ -22,8 +22,18 @@ _SIZE = operator.attrgetter("size")
 def trace(func: Callable[[Raw], Raw], params: Array, with_doubts: bool = False) -> Traced:
     """Evaluate `func` with its derivative, or raise `Untraceable` with the reason."""
     k = len(params)
-    record = Trace(k, inspect.currentframe(), 4 * k, {} if with_doubts else None)
-    stand_in = Parameters(params, np.arange(k), record, {})
+    first = Trace(k, None, 4 * k, {} if with_doubts else None)
+    try:
+        return _run(func, params, first)
+    except Untraceable:
+        if not first.met_dot:
+            raise
+    return _run(func, params, Trace(k, None, 4 * k, {} if with_doubts else None, follows_dot=True))
+
+
+def _run(func: Callable[[Raw], Raw], params: Array, record: Trace) -> Traced:
+    record.caller = inspect.currentframe()
+    stand_in = Parameters(params, np.arange(record.k), record, {})
     try:
         result = lift(func(stand_in))
         if not isinstance(result, Traced):

@@ -26,7 +26,7 @@ Axes: TypeAlias = int | tuple[int, ...] | None
 Function = TypeVar("Function", bound=Callable[..., object])
 
 
-def _implements(*keys: object) -> Callable[[Function], Function]:
+def implements(*keys: object) -> Callable[[Function], Function]:
     def register(func: Function) -> Function:
         FUNCTIONS.update(dict.fromkeys(keys, func))
         return func
@@ -47,7 +47,7 @@ def _axes(axis: Axes, ndim: int) -> list[int]:
     return sorted(int(a) % ndim for a in np.atleast_1d(range(ndim) if axis is None else axis))
 
 
-def _multilinear(func: Raw, /, *args: Raw, **kwargs: Raw) -> Traced:
+def multilinear(func: Raw, /, *args: Raw, **kwargs: Raw) -> Traced:
     """The general, dense rule for a function that is linear in each traced argument."""
     values = [a.value if isinstance(a, Traced) else a for a in args]
     result = np.asarray(func(*values, **kwargs))
@@ -79,40 +79,40 @@ _MULTILINEAR = (
 _OF_SHAPE = (np.shape, np.ndim, np.size, np.ones_like)
 _ROUNDING = (np.round, np.searchsorted, np.digitize)
 _STEPS = (*_ROUNDING, np.argsort, np.argmax, np.argmin)
-FUNCTIONS.update({func: partial(_multilinear, func) for func in _MULTILINEAR})
+FUNCTIONS.update({func: partial(multilinear, func) for func in _MULTILINEAR})
 FUNCTIONS.update({func: partial(_on_values, func) for func in (*_OF_SHAPE, *_STEPS)})
 FUNCTIONS[np.copy] = Traced.copy
 
 
-@_implements(np.bincount)
+@implements(np.bincount)
 def _bincount(x: Operand, weights: Operand | None = None, minlength: int = 0) -> Traced:
-    return _multilinear(np.bincount, x, weights, minlength=minlength)
+    return multilinear(np.bincount, x, weights, minlength=minlength)
 
 
-@_implements(np.diff)
+@implements(np.diff)
 def _diff(x: Traced, n: int = 1, axis: int = -1) -> Traced:
-    return _multilinear(np.diff, x, n=n, axis=axis)
+    return multilinear(np.diff, x, n=n, axis=axis)
 
 
-@_implements(np.zeros_like, np.empty_like)
+@implements(np.zeros_like, np.empty_like)
 def _zeros_like(x: Traced, dtype: DTypeLike | None = None, shape: Shape | None = None) -> Traceable:
     zeros = np.zeros_like(x.value, dtype=dtype, shape=shape)
     return x.like(zeros, []) if zeros.dtype == np.float64 else zeros
 
 
-@_implements(np.full_like)
+@implements(np.full_like)
 def _full_like(x: Traced, fill_value: Raw) -> Traceable:
     return np.zeros(x.shape) + fill_value
 
 
-@_implements("getitem")
+@implements("getitem")
 def _getitem(x: Traced, index: Raw) -> Traced:
     parts = index if isinstance(index, tuple) else (index,)
     result = x.value[index]
     advanced = [p for p in parts if not (p is None or p is ... or isinstance(p, slice))]
     arrays = [np.asarray(p) for p in advanced if type(p) is not int and not _is_integer(p)]
     if arrays and (len(advanced) > 1 or arrays[0].ndim != 1):
-        return _multilinear(lambda a: a[index], x)
+        return multilinear(lambda a: a[index], x)
     terms, shape, axis = x.terms, list(x.shape), 0
     for part in parts:
         if part is None:
@@ -143,7 +143,7 @@ def _is_integer(part: object) -> bool:
     return isinstance(part, int | np.integer) and not isinstance(part, bool)
 
 
-@_implements("setitem")
+@implements("setitem")
 def _setitem(x: Traced, index: Raw, item: Operand) -> Traced:
     item = lift(item)
     value = x.value.copy()
@@ -158,24 +158,24 @@ def _setitem(x: Traced, index: Raw, item: Operand) -> Traced:
             spread[index] = entries
             return spread
 
-        terms = terms + _multilinear(scatter, item).terms
+        terms = terms + multilinear(scatter, item).terms
     return x.like(value, terms)
 
 
-@_implements(np.take)
+@implements(np.take)
 def _take(x: Traced, indices: Raw, axis: int | None = None) -> Traced:
     if axis is None:
         x, axis = _ravel(x), 0
     return x[(slice(None),) * (axis % x.ndim) + (indices,)]
 
 
-@_implements(np.repeat)
+@implements(np.repeat)
 def _repeat(x: Traced, repeats: Raw, axis: int | None = None) -> Traced:
     length = x.size if axis is None else x.shape[axis]
     return _take(x, np.repeat(np.arange(length), repeats), axis)
 
 
-@_implements(np.split)
+@implements(np.split)
 def _split(x: Traced, sections: Raw, axis: int = 0) -> list[Traced]:
     runs = np.split(np.arange(x.shape[axis]), sections)
     before = (slice(None),) * (axis % x.ndim)
@@ -183,24 +183,24 @@ def _split(x: Traced, sections: Raw, axis: int = 0) -> list[Traced]:
     return [x[(*before, cut) if before else cut] for cut in cuts]
 
 
-@_implements(np.transpose)
+@implements(np.transpose)
 def _transpose(x: Traced, axes: Sequence[int] | None = None) -> Traced:
     order = tuple(reversed(range(x.ndim))) if axes is None else tuple(a % x.ndim for a in axes)
     return x.like(x.value.transpose(order), reshaping.permute(x.terms, order))
 
 
-@_implements(np.swapaxes)
+@implements(np.swapaxes)
 def _swapaxes(x: Traced, axis1: int, axis2: int) -> Traced:
     order = list(range(x.ndim))
     order[axis1], order[axis2] = order[axis2], order[axis1]
     return _transpose(x, order)
 
 
-@_implements(np.reshape)
+@implements(np.reshape)
 def _reshape(x: Traced, shape: int | Shape, order: Literal["C", "F"] = "C") -> Traced:
     result = x.value.reshape(shape, order=order)
     if [n for n in result.shape if n != 1] != [n for n in x.shape if n != 1]:
-        return _multilinear(lambda a: a.reshape(shape, order=order), x)
+        return multilinear(lambda a: a.reshape(shape, order=order), x)
     terms = x.terms
     for axis in reversed(range(x.ndim)):
         if x.shape[axis] == 1:
@@ -211,17 +211,17 @@ def _reshape(x: Traced, shape: int | Shape, order: Literal["C", "F"] = "C") -> T
     return x.like(result, terms)
 
 
-@_implements(np.ravel)
+@implements(np.ravel)
 def _ravel(x: Traced, order: Literal["C", "F"] = "C") -> Traced:
     return _reshape(x, -1, order)
 
 
-@_implements(np.squeeze)
+@implements(np.squeeze)
 def _squeeze(x: Traced, axis: Axes = None) -> Traced:
     return _reshape(x, x.value.squeeze(axis).shape)
 
 
-@_implements(np.expand_dims)
+@implements(np.expand_dims)
 def _expand_dims(x: Traced, axis: int | Shape) -> Traced:
     return _reshape(x, np.expand_dims(x.value, axis).shape)
 
@@ -235,18 +235,18 @@ FUNCTIONS[np.atleast_1d] = lambda x: _at_least(x, 1)
 FUNCTIONS[np.atleast_2d] = lambda x: _at_least(x, 2)
 
 
-@_implements(np.broadcast_to)
+@implements(np.broadcast_to)
 def _broadcast_to(x: Traced, shape: int | Shape) -> Traceable:
     return combine(np.broadcast_to(x.value, shape), (x, 1.0))
 
 
-@_implements(np.broadcast_arrays)
+@implements(np.broadcast_arrays)
 def _broadcast_arrays(*arrays: Traceable) -> list[Traceable]:
     shape = np.broadcast_shapes(*map(np.shape, arrays))
     return [np.broadcast_to(a, shape) for a in arrays]
 
 
-@_implements(np.concatenate)
+@implements(np.concatenate)
 def _concatenate(arrays: Sequence[Operand], axis: int = 0) -> Traced:
     arrays = [_operand(a) for a in arrays]
     result = np.concatenate([value_of(a) for a in arrays], axis)
@@ -255,36 +255,36 @@ def _concatenate(arrays: Sequence[Operand], axis: int = 0) -> Traced:
     return _first_traced(arrays).like(result, reshaping.concatenate(pieces, axis))
 
 
-@_implements(np.stack)
+@implements(np.stack)
 def _stack(arrays: Sequence[Operand], axis: int = 0) -> Traced:
     return _concatenate([np.expand_dims(_operand(a), axis) for a in arrays], axis)
 
 
-@_implements(np.column_stack)
+@implements(np.column_stack)
 def _column_stack(arrays: Sequence[Operand]) -> Traced:
     arrays = [_at_least(a, 1) for a in arrays]
     return _concatenate([a[:, None] if a.ndim == 1 else a for a in arrays], 1)
 
 
-@_implements(np.vstack)
+@implements(np.vstack)
 def _vstack(arrays: Sequence[Operand]) -> Traced:
     return _concatenate([_at_least(a, 2) for a in arrays], 0)
 
 
-@_implements(np.hstack)
+@implements(np.hstack)
 def _hstack(arrays: Sequence[Operand]) -> Traced:
     arrays = [_at_least(a, 1) for a in arrays]
     return _concatenate(arrays, 0 if arrays[0].ndim == 1 else 1)
 
 
-@_implements(np.append)
+@implements(np.append)
 def _append(array: Operand, values: Operand, axis: int | None = None) -> Traced:
     if axis is None:
         return _concatenate([np.ravel(_operand(array)), np.ravel(_operand(values))])
     return _concatenate([array, values], axis)
 
 
-@_implements(np.where)
+@implements(np.where)
 def _where(condition: Operand, x: Operand, y: Operand) -> Traceable:
     if isinstance(condition, Traced):
         condition = condition != 0
@@ -292,14 +292,14 @@ def _where(condition: Operand, x: Operand, y: Operand) -> Traceable:
     return combine(np.where(chosen, value_of(x), value_of(y)), (x, chosen), (y, ~chosen))
 
 
-@_implements(np.clip)
+@implements(np.clip)
 def _clip(x: Raw, a_min: Raw = None, a_max: Raw = None, *, min: Raw = None, max: Raw = None) -> Raw:
     low, high = min if a_min is None else a_min, max if a_max is None else a_max
     x = x if low is None else np.maximum(x, low)
     return x if high is None else np.minimum(x, high)
 
 
-@_implements(np.sum)
+@implements(np.sum)
 def _sum(x: Traced, axis: Axes = None, *, keepdims: bool = False) -> Traced:
     terms, shape = x.terms, list(x.shape)
     for a in reversed(_axes(axis, x.ndim)):
@@ -314,12 +314,12 @@ def _count(x: Traced, axis: Axes) -> int:
     return math.prod(x.shape[a] for a in _axes(axis, x.ndim))
 
 
-@_implements(np.mean)
+@implements(np.mean)
 def _mean(x: Traced, axis: Axes = None, *, keepdims: bool = False) -> Traced:
     return _sum(x, axis, keepdims=keepdims) / _count(x, axis)
 
 
-@_implements(np.average)
+@implements(np.average)
 def _average(x: Raw, axis: Raw = None, weights: Raw = None) -> Traced:
     if weights is None:
         return _mean(x, axis)
@@ -329,7 +329,7 @@ def _average(x: Raw, axis: Raw = None, weights: Raw = None) -> Traced:
     return np.sum(x * weights, axis) / np.sum(weights, axis)
 
 
-@_implements(np.var)
+@implements(np.var)
 def _var(x: Traced, axis: Axes = None, *, ddof: int = 0, keepdims: bool = False) -> Traced:
     centred = x - x.value.mean(axis, keepdims=True)
     return _sum(centred**2, axis, keepdims=keepdims) / (_count(x, axis) - ddof)
@@ -338,7 +338,7 @@ def _var(x: Traced, axis: Axes = None, *, ddof: int = 0, keepdims: bool = False)
 FUNCTIONS[np.std] = lambda *args, **kwargs: np.sqrt(_var(*args, **kwargs))
 
 
-@_implements(np.prod)
+@implements(np.prod)
 def _prod(x: Traced, axis: int | None = None, *, keepdims: bool = False) -> Traced:
     zero = x.value == 0
     nonzero = np.where(zero, 1.0, x.value)
@@ -358,7 +358,7 @@ def _extremum(func: Raw, x: Traced, axis: Axes = None, *, keepdims: bool = False
 FUNCTIONS.update({func: partial(_extremum, func) for func in (np.max, np.amax, np.min, np.amin)})
 
 
-@_implements(np.cumsum)
+@implements(np.cumsum)
 def _cumsum(x: Traced, axis: int | None = None) -> Traced:
     if axis is None:
         x, axis = _ravel(x), 0
@@ -366,7 +366,7 @@ def _cumsum(x: Traced, axis: int | None = None) -> Traced:
     return x.like(np.cumsum(x.value, axis), running)
 
 
-@_implements(np.outer)
+@implements(np.outer)
 def _outer(a: Operand, b: Operand) -> Traceable:
     return np.ravel(_operand(a))[:, None] * np.ravel(_operand(b))
 
@@ -396,13 +396,13 @@ def _left_product_terms(matrix: Array, x: Traced) -> list[Term]:
     return reshaping.concatenate([(reshaping.insert_axis(terms, 1), 1) for terms in columns], 1)
 
 
-@_implements(np.matmul)
+@implements(np.matmul)
 def _matmul(a: Operand, b: Operand) -> Traced:
     if type(b) is Parameters and type(a) is np.ndarray and a.ndim == 2 and a.dtype == float:
         return b.like(a @ b.value, [Term.of(a, b.columns)])  # the general path, without the detours
     a, b = _operand(a), _operand(b)
     if a.ndim > 2 or b.ndim > 2:
-        return _multilinear(np.matmul, a, b)
+        return multilinear(np.matmul, a, b)
     left, right = value_of(a), value_of(b)
     result = left @ right
     terms = _left_product_terms(left, b) if isinstance(b, Traced) else []
@@ -416,15 +416,15 @@ def _matmul(a: Operand, b: Operand) -> Traced:
     return _first_traced((a, b)).like(result, merge(terms))
 
 
-@_implements(np.dot)
+@implements(np.dot)
 def _dot(a: Operand, b: Operand) -> Traceable:
     a, b = _operand(a), _operand(b)
     if a.ndim == 0 or b.ndim == 0:
         return a * b
-    return _matmul(a, b) if max(a.ndim, b.ndim) <= 2 else _multilinear(np.dot, a, b)
+    return _matmul(a, b) if max(a.ndim, b.ndim) <= 2 else multilinear(np.dot, a, b)
 
 
-@_implements(np.linalg.solve)
+@implements(np.linalg.solve)
 def _solve(a: Operand, b: Operand) -> Traced:
     a, b = _operand(a), _operand(b)
     solution = np.linalg.solve(value_of(a), value_of(b))
@@ -434,11 +434,11 @@ def _solve(a: Operand, b: Operand) -> Traced:
     return change.like(solution, change.terms)
 
 
-@_implements(np.linalg.inv)
+@implements(np.linalg.inv)
 def _inv(a: Traced) -> Traced:
     return _solve(a, np.broadcast_to(np.eye(a.shape[-1]), a.shape))
 
 
-@_implements(np.linalg.norm)
+@implements(np.linalg.norm)
 def _norm(x: Traced, *, axis: Axes = None, keepdims: bool = False) -> Traceable:
     return np.sqrt(_sum(x * x, axis, keepdims=keepdims))

@@ -1,5 +1,8 @@
 """What a traced evaluation meets on its way: steps, poles, and reasons to stop or to doubt it."""
 
+import inspect
+import itertools
+import traceback
 from dataclasses import dataclass
 from types import FrameType
 from typing import NoReturn, SupportsFloat
@@ -29,12 +32,16 @@ class Trace:
         poles_passed: A count that changes when a denominator changes sign. None if nothing that
             was met has a pole.
         doubts: If they are asked for, the first place of each kind in `_DOUBTS`.
+        follows_dot: Whether psi should be given arrays whose `dot` can be followed.
+        met_dot: Whether such arrays might have kept the trace.
     """
 
     k: int
     caller: FrameType | None
     spare_columns: int
     doubts: dict[str, str] | None
+    follows_dot: bool = False
+    met_dot: bool = False
     has_steps: bool = False
     poles_passed: float | None = None
     stopped_by: str | None = None
@@ -44,6 +51,13 @@ class Trace:
         # Recorded as well as raised, because the code in between may catch the exception.
         self.stopped_by = self.stopped_by or blame(operation, place_of_call(self.caller))
         raise Untraceable(self.stopped_by)
+
+    def stop_at_conversion(self) -> NoReturn:
+        """For `__array__`, whose caller is the code that asked for an array."""
+        frames = traceback.walk_stack(inspect.currentframe())
+        asker = next(itertools.islice(frames, 2, None))[0]
+        self.met_dot |= not self.stopped_by and "dot" in asker.f_code.co_names
+        self.stop("a conversion to a plain array")
 
     def note_poles(self, count: SupportsFloat | None) -> None:
         if count is not None:

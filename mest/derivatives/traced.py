@@ -176,6 +176,10 @@ class Traced:
             self.trace.doubt("update")
         if method == "__call__" and not kwargs:
             return _apply_ufunc(self.trace, ufunc, *inputs)
+        if method == "outer" and not kwargs:
+            left, right = map(lift, inputs)
+            left = np.reshape(left, np.shape(left) + (1,) * np.ndim(right))
+            return _apply_ufunc(self.trace, ufunc, left, right)
         if ufunc is np.add and method == "reduceat" and kwargs.get("axis", 0) == 0:
             return linear_map(lambda rows: np.add.reduceat(rows, inputs[1]), self)
         self.trace.stop(f"{ufunc.__name__} with {' and '.join(kwargs) or method}")
@@ -281,7 +285,9 @@ class Traced:
     __gt__, __ge__ = _operator(np.greater), _operator(np.greater_equal)
     __eq__, __ne__ = _operator(np.equal), _operator(np.not_equal)  # type: ignore[assignment]
 
-    __array__ = _refusal("a conversion to a plain array")
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> NoReturn:
+        self.trace.stop_at_conversion()
+
     __float__ = item = tolist = _refusal("a conversion to float")
     __int__ = _refusal("a conversion to int")
 

@@ -13,6 +13,7 @@ from mest._typing import Array, Raw
 from mest.data.rows import refuse_reordered
 from mest.derivatives.exact import summed_jacobian, trace
 from mest.derivatives.numeric import irregular
+from mest.derivatives.terms import Untraceable
 from mest.derivatives.traced import RowScaled, Traced, value_of
 from mest.exceptions import DataError
 from mest.fitting.contract import Problem
@@ -179,6 +180,18 @@ class Evaluation:
         """The rows as they enter their units; a repeated row that is its own unit counts once."""
         weights = self._problem.sample.within_unit_multiplier
         return self.rows if weights is None else self.rows * weights[:, None]
+
+
+def traced_rows(problem: Problem, params: Array, confirm: bool = False) -> Traced:
+    """psi under trace after a fit, which may have used the model's own jacobian instead."""
+    with np.errstate(all="ignore"):
+        evaluation = Evaluation(problem, params, "exact")
+        if confirm and problem.traits.has_jacobian:
+            plain = Evaluation(problem, params)
+            if not evaluation.has_rows_of(plain, 1e-7 * np.sqrt(plain.squares)):
+                raise Untraceable("traced rows that are not the plain ones")
+    assert evaluation.traced is not None
+    return evaluation.traced
 
 
 def as_jacobian(matrix: Raw, total: Array, params: Array, who: str) -> Array:

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from typing import cast
 
 import numpy as np
 
@@ -12,15 +11,14 @@ from mest._products import weighted_cross
 from mest._typing import Array
 from mest.covariance.components import Block, Factored, Variances
 from mest.data.units import Units, indicator
-from mest.derivatives.exact import row_factors, row_jacobians
+from mest.derivatives.exact import row_jacobians
 from mest.derivatives.numeric import FiniteDifferences, along_directions
 from mest.derivatives.terms import Untraceable
-from mest.derivatives.traced import Traced
 from mest.exceptions import DataError, MestError
-from mest.fitting import probing, unit_variances
+from mest.fitting import factored, probing, unit_variances
 from mest.fitting.bread import Differentiation
 from mest.fitting.contract import Problem
-from mest.fitting.evaluation import Evaluation
+from mest.fitting.evaluation import Evaluation, traced_rows
 from mest.fitting.providers import provider_of
 from mest.fitting.unit_variances import Pooled, RowTerms, Working, shaped
 from mest.solvers.linear import invert
@@ -90,22 +88,23 @@ class ModelTerms:
 
     def factored_breads(self) -> Iterator[Factored | None]:
         how, sample = self.differentiation, self.problem.sample
-        if sample.units.codes is not None or how.label not in ("exact", "analytic"):
-            yield None
-            return
+        pieces: Iterable[Factored | None] = [None]
+        if sample.units.codes is None and how.label in ("exact", "analytic"):
+            pieces = factored.from_traces(how.problem, self.params)
+        elif sample.units.codes is None and how.label == "numeric" and how.directions is not None:
+            pieces = [factored.from_differences(how.problem, self.params, 0.1 * how.directions)]
         weights, counts = sample.within_unit_multiplier, sample.units.counts
         total = np.zeros_like(how.jacobian)
-        for rows, traced in _traced_pieces(how.problem, self.params):
+        for piece in pieces:
+            if piece is None:
+                yield None
+                return
+            rows, scores, left, right = piece
             with np.errstate(all="ignore"):
-                factors = None if traced is None else row_factors(traced)
-                if traced is None or factors is None:
-                    yield None
-                    return
-                scores, (left, right) = traced.value, factors
                 if weights is not None:
                     scores, left = scores * weights[rows, None], left * weights[rows, None]
-                total -= weighted_cross(left, None if counts is None else counts[rows], right)
-            yield Factored(rows, scores, left, -right)
+                total += weighted_cross(left, None if counts is None else counts[rows], right)
+            yield Factored(rows, scores, left, right)
         if np.isfinite(total).all():
             self._check_sum(total)
         else:  # a row without weight has a gap
@@ -160,7 +159,7 @@ class ModelTerms:
 
         pointwise, size = None, _PIECE_SIZE
         if how.directions is None and how.may_trace:
-            pointwise = _traced_rows(problem, params)
+            pointwise = _traced_jacobians(problem, params)
         if pointwise is None:
             steps = 0.1 * (self._find_directions() if how.directions is None else how.directions)
             pointwise = lambda rows: differenced(rows, steps)  # noqa: E731
@@ -194,40 +193,17 @@ class ModelTerms:
             )
 
 
-def _traced(part: Problem, params: Array, is_first: bool = False) -> Traced:
-    with np.errstate(all="ignore"):
-        evaluation = Evaluation(part, params, "exact")
-        # A fit that used the model's own jacobian has never compared the two.
-        if is_first and part.traits.has_jacobian:
-            plain = Evaluation(part, params)
-            if not evaluation.has_rows_of(plain, 1e-7 * np.sqrt(plain.squares)):
-                raise Untraceable("traced rows that are not the plain ones")
-        return cast(Traced, evaluation.traced)
-
-
-def _traced_rows(problem: Problem, params: Array) -> RowMatrices | None:
+def _traced_jacobians(problem: Problem, params: Array) -> RowMatrices | None:
     try:
         if problem.traits.rowwise and problem.sample.nobs > 10_000:
-            _traced(problem.take(slice(0, 1000)), params, True)
+            traced_rows(problem.take(slice(0, 1000)), params, True)
             return lambda rows: row_jacobians(
-                _traced(problem.take(rows), params), np.arange(len(rows))
+                traced_rows(problem.take(rows), params), np.arange(len(rows))
             )
-        whole = _traced(problem, params, True)
+        whole = traced_rows(problem, params, True)
     except Untraceable:
         return None
     return lambda rows: row_jacobians(whole, rows)
-
-
-def _traced_pieces(problem: Problem, params: Array) -> Iterator[tuple[slice, Traced | None]]:
-    """psi under trace on runs of rows, or None where it cannot be traced."""
-    start = 0
-    for block in provider_of(problem, len(params)).blocks:
-        rows = slice(start, start := start + block.sample.nobs)
-        try:
-            traced = _traced(block, params, rows.start == 0)
-        except Untraceable:
-            traced = None
-        yield rows, traced
 
 
 def _pieces(units: Units, size: int) -> Iterator[tuple[slice, Iterator[tuple[Array, RowMatrices]]]]:

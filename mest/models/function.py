@@ -19,6 +19,7 @@ from mest.data.columns import any_in_row, is_dask, snapshot
 from mest.data.inputs import prepare_inputs, without_weight
 from mest.data.rows import take_rows
 from mest.data.tables import clean_table
+from mest.derivatives.dotting import dotting, follows_dot
 from mest.derivatives.exact import stack_rows
 from mest.derivatives.traced import Traced, lift, value_of
 from mest.exceptions import DataError, MestError, check_option, listing, warn
@@ -319,6 +320,8 @@ def _with_columns(table: Table, columns: dict[Raw, Array]) -> Table:
 
 
 def _guarded_call(func: Function, params: Array, table: Table, args: tuple[Raw, ...]) -> Raw:
+    if follows_dot(params):
+        return Guarded(table, *args).call(lambda *data: func(params, *map(dotting, data)))
     # Each call gets its own parameters too: there may be a second try, or another unit.
     return Guarded(table, *args).call(
         lambda *data: func(params if isinstance(params, Traced) else copy.copy(params), *data)
