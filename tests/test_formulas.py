@@ -325,3 +325,25 @@ def test_a_term_crossed_with_itself_is_reported():
         with pytest.warns(MestWarning, match="crossed with itself"):
             GLM.from_formula(f"y ~ {right}", DATA)
     GLM.from_formula("y ~ x*w + x*z + I(x*x) + (x + w)*(x + w) + np.log(p):np.exp(p)", DATA)
+
+
+def test_a_model_shares_no_memory_with_the_columns_that_it_was_built_from():
+    values = DATA[["y", "x", "w"]].to_numpy(copy=True)
+    data = pd.DataFrame(values, columns=["y", "x", "w"], copy=False)
+    expected = sm.OLS(values[:, 0], sm.add_constant(values[:, 1:])).fit(cov_type="HC0")
+    model = GLM.from_formula("y ~ x + w", data)
+    assert values.flags.writeable
+    values[:] = 0
+    np.testing.assert_allclose(model.fit().params, expected.params)
+    np.testing.assert_allclose(model.fit().bse, expected.bse)
+
+
+def test_a_function_in_a_formula_may_fill_one_array_again_and_again():
+    out = np.empty(len(DATA))
+
+    def doubled(column):
+        out[:] = 2 * column
+        return pd.Series(out, copy=False)
+
+    model = GLM.from_formula("y ~ 0 + doubled(x) + doubled(w)", DATA)
+    np.testing.assert_array_equal(model.exog, 2 * DATA[["x", "w"]])

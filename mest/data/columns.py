@@ -20,6 +20,8 @@ _MISSING_AS_TEXT = frozenset(
     {"", ".", "..", "-", "--", "?", "na", "n/a", "#n/a", "n.a.", "nan", "null", "none", "missing"}
 )
 
+_COPIES_ON_WRITE = int(pd.__version__.partition(".")[0]) >= 3
+
 
 class FreshTable(pd.DataFrame):
     """Floats that mest has just built and nobody else holds, which therefore need no copy."""
@@ -28,7 +30,11 @@ class FreshTable(pd.DataFrame):
 def any_in_row(flags: ArrayLike) -> Array:
     """Which rows of a vector or table hold a true flag."""
     flags = np.asarray(flags)
-    return flags if flags.ndim == 1 else np.asarray(flags.reshape(len(flags), -1).any(axis=1))
+    if flags.ndim == 1:
+        return flags
+    table = flags.reshape(len(flags), -1)
+    is_column = table.shape[1] == 1 and table.dtype == bool
+    return table[:, 0] if is_column else np.asarray(table.any(axis=1))
 
 
 def is_dask(data: object) -> bool:
@@ -60,7 +66,7 @@ def as_frame(data: Raw) -> pd.DataFrame:
     """A DataFrame that later edits of `data` do not reach."""
     data = to_pandas(data)
     if isinstance(data, pd.DataFrame):
-        return data.copy(deep=int(pd.__version__.partition(".")[0]) < 3)
+        return data.copy(deep=not _COPIES_ON_WRITE)
     if isinstance(data, Mapping):
         # DataFrame.to_dict() gives each column as a dict by row label.
         data = {k: pd.Series(dict(c)) if isinstance(c, Mapping) else c for k, c in data.items()}
@@ -194,8 +200,11 @@ def as_floats(values: Raw, name: str) -> Array:
         return values.to_numpy(dtype=float)
     if isinstance(values, pd.DataFrame):
         floats = np.empty(values.shape, order="F")
-        for j, label in enumerate(values.columns):
-            floats[:, j] = _column_to_floats(values.iloc[:, j], f"Column {label!r} of {name}")
+        for j, (label, column) in enumerate(values.items()):
+            if column.dtype == np.float64:
+                floats[:, j] = column.to_numpy()
+            else:
+                floats[:, j] = _column_to_floats(column, f"Column {label!r} of {name}")
         return floats
     if isinstance(values, pd.Series | pd.Index | pd.api.extensions.ExtensionArray):
         label = getattr(values, "name", None)
@@ -214,6 +223,13 @@ def as_floats(values: Raw, name: str) -> Array:
         return array.astype(float)
     flat = np.asarray(values, dtype=object) if array.dtype.kind in "US" else array
     return _column_to_floats(pd.Series(flat.ravel()), name).reshape(array.shape)
+
+
+def borrowed_floats(column: pd.Series, name: str) -> Array:
+    """Like `as_floats`, but a read-only view where pandas keeps others from writing to it."""
+    if _COPIES_ON_WRITE and column.dtype == np.float64:
+        return column.to_numpy()
+    return as_floats(column, name)
 
 
 def may_index(whole_numbers: Array) -> bool:

@@ -20,6 +20,7 @@ from mest._typing import Array, Raw
 from mest.data.columns import (
     any_in_row,
     as_floats,
+    borrowed_floats,
     factorize,
     get_column,
     holds_booleans,
@@ -52,6 +53,7 @@ class Evaluated:
     """A factor on some rows: `numbers` (n, columns), or `codes` into `levels` (-1 if missing).
 
     Attributes:
+        numbers: They may be a read-only view of the data.
         origin: Why it has levels: "asked" by `C()` or a boolean, "ordered" if their order was
             given too, and otherwise for holding "labels" or a pandas "categorical".
         doubt: A warning about the expression, to be given once for all the rows.
@@ -395,7 +397,9 @@ class Factor:
         if categorical is None:
             categorical = declared or is_boolean or not holds_numbers(column)
         if not categorical:
-            return Evaluated(as_floats(column.rename(None), repr(self.name))[:, None])
+            # A function may return an array that it fills again, so only a column is borrowed.
+            convert = borrowed_floats if self.code in self.columns else as_floats
+            return Evaluated(convert(column.rename(None), repr(self.name))[:, None])
         is_typed = isinstance(column.dtype, pd.CategoricalDtype)
         if is_boolean:
             codes = np.nan_to_num(as_floats(column, self.name), nan=-1).astype(int)
