@@ -18,6 +18,7 @@ from scipy.special import expit
 import mest
 
 ROWS_A_FILE, COVARIATES, WORKER_MEGABYTES = 500_000, 9, 1500
+MOST_RATIO = 2.5
 TERMS = " + ".join(f"x{j}" for j in range(COVARIATES))
 
 
@@ -62,7 +63,7 @@ def main(rows):
         with LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster, Client(cluster):
             workers = [psutil.Process(nanny.pid) for nanny in cluster.workers.values()]
             data = dd.read_parquet(name)
-            binomial = sm.families.Binomial()
+            binomial, times = sm.families.Binomial(), []
             for label, build, parameter, truth in [
                 (
                     "`GLM`",
@@ -80,12 +81,18 @@ def main(rows):
                 results, seconds, (used, client) = watched(
                     lambda build=build: build().fit(), workers
                 )
+                times.append(seconds)
                 estimate = f"{results.params[parameter]:.5f} ({results.bse[parameter]:.5f})"
                 print(
                     f"| {label} | {seconds:.0f} s | {used:,.0f} MB | {client:,.0f} MB | {truth} | "
                     f"{estimate} |",
                     flush=True,
                 )
+        ratio = times[1] / times[0]
+        print(
+            f"\n`DoublyRobust` takes {ratio:.2f} times as long as `GLM`. "
+            f"Target {MOST_RATIO}×: {'met' if ratio <= MOST_RATIO else 'MISSED'}"
+        )
 
 
 if __name__ == "__main__":

@@ -26,6 +26,8 @@ from mest.fitting.evaluation import as_table
 from mest.fitting.running import Request
 
 Sides = tuple[dict[str, Terms], dict[str, Terms]]
+# What `Totals.add_up` takes.
+Summand = Callable[[Any], Array]
 
 FIT_KEYWORDS = [
     *("start_params", "method", "derivative", "cov_type", "cov_kwds", "use_t", "maxiter", "tol"),
@@ -186,6 +188,10 @@ class ModelProblem(Bound):
     def shared_parts(self, totals: Totals, params: Array) -> dict[str, object]:
         """Parts that every partition needs, and that take all the rows to work out."""
         return {}
+
+    def summand_to_describe(self, params: Array) -> Summand | None:
+        """One equal to what `describe` will add up, so that it needs no pass of its own."""
+        return None
 
     # Fitting
 

@@ -2,6 +2,7 @@
 
 import abc
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial, reduce
 from typing import ClassVar, Self, cast
 
@@ -11,7 +12,7 @@ from scipy import special
 
 from mest._typing import Array, Raw
 from mest.binding.parts import Setting
-from mest.binding.problem import ModelProblem, problem_of
+from mest.binding.problem import ModelProblem, Summand, is_built_in, problem_of
 from mest.causal import diagnostics
 from mest.causal.arms import refuse_absent
 from mest.causal.formulas import causal_tables
@@ -20,10 +21,12 @@ from mest.data.formula import FormulaData
 from mest.data.source import Source
 from mest.exceptions import DataError, listing
 from mest.fitting.contract import Estimate, Totals, Traits
+from mest.fitting.estimate import model_start
 from mest.fitting.providers import provider_of
 from mest.fitting.running import Request
 from mest.fitting.settings import Settings
 from mest.models.glm import GLM
+from mest.stacking.abreast import solve_abreast
 from mest.stacking.member import Member
 from mest.stacking.model import JointProblem, Target
 from mest.stacking.views import predict
@@ -223,9 +226,9 @@ class CausalProblem(JointProblem):
         values, zeros = list(params), np.zeros(self.sample.nobs)
         effects, means = values[: len(self.levels) - 1], values[len(self.levels) - 1 :]
         contrasts = [zeros + (own - effect) for own, effect in zip(self._effects(means), effects)]
-        return np.column_stack(
-            [*contrasts, *(a - b * mean for (a, b), mean in zip(self.mean_terms(world), means))]
-        )
+        gaps = [a - b * mean for (a, b), mean in zip(self.mean_terms(world), means)]
+        # Column by column in memory, as the members' rows are, so that they join as they stand.
+        return np.stack([*contrasts, *gaps]).T
 
     # Fitting
 
@@ -246,14 +249,32 @@ class CausalProblem(JointProblem):
             self._check_arms(provider_of(self, len(self.param_names)).add_up(_arm_sizes))
         return super().estimate(request)
 
+    def root(self, given: Array | None, settings: Settings) -> Array | None:
+        if self.partitions is None or not is_built_in(self.model.psi):
+            return super().root(given, settings)
+        # Whatever goes wrong here is left to the general search, which can say why.
+        names = list(self.param_names)
+        start = model_start(self, names) if given is None else given
+        if start is None:
+            return None
+        params = solve_abreast(self, provider_of(self, len(names)), start, settings)
+        if params is not None:
+            params[self.target_span] = self._target_under(params)
+        return params
+
     def solve_in_stages(self, given: Array | None, settings: Settings) -> Array:
         # A partition or a replicate may lack an arm, and the search would take long to give up.
         self._check_arms(_arm_sizes(self))
         return super().solve_in_stages(given, settings)
 
     def target_root(self, world: World, given: Array | None, settings: Settings) -> Array:
-        weights = self.sample.row_weights
-        means = [weights @ a / (weights * b).sum() for a, b in self.mean_terms(world)]
+        members = [state.all_params for state in world.values()]
+        return self._target_under(np.concatenate([np.zeros(len(self.target.names)), *members]))
+
+    def _target_under(self, params: Array) -> Array:
+        """The effects and the means, with the members as in `params`."""
+        tops, bottoms = provider_of(self, len(params)).add_up(partial(_mean_sums, params=params))
+        means = list(tops / bottoms)
         with np.errstate(divide="ignore", invalid="ignore"):
             effects = self._effects(means)
         if not np.isfinite(effects).all():
@@ -271,9 +292,12 @@ class CausalProblem(JointProblem):
             estimand += f" for {self.levels[self.own_arm]}"
         return {"Treatment": self.arms, "Estimand": estimand, "Contrast": self.model.contrast}
 
+    def summand_to_describe(self, params: Array) -> Summand:
+        return _DiagnosticSums(tuple(params))
+
     def describe(self, estimate: Estimate, totals: Totals) -> None:
         super().describe(estimate, totals)
-        tallies, sums = np.split(totals.add_up(partial(_sums, params=estimate.params)), [3])
+        tallies, sums = np.split(totals.add_up(self.summand_to_describe(estimate.params)), [3])
         sums = sums.reshape(1 + self.models_treatment, len(self.levels), -1)
         names = self.source.names[_covariate_role(self)]
         diagnostics.describe_balance(estimate, sums, names, self.levels)
@@ -284,8 +308,22 @@ def _arm_sizes(problem: CausalProblem) -> Array:
     return np.array([problem.sample.row_weights @ mark for mark in problem.marks])
 
 
+def _mean_sums(problem: CausalProblem, params: Array) -> Array:
+    """Σa and Σb of `mean_terms`, with a column for each arm."""
+    weights, terms = problem.sample.row_weights, problem.mean_terms(problem.world(params))
+    return np.array([(weights @ a, (weights * b).sum()) for a, b in terms]).T
+
+
 def _covariate_role(problem: CausalProblem) -> str:
     return "treatment_exog" if problem.models_treatment else "exog"
+
+
+@dataclass(frozen=True)
+class _DiagnosticSums:
+    params: tuple[float, ...]
+
+    def __call__(self, problem: CausalProblem) -> Array:
+        return _sums(problem, np.array(self.params))
 
 
 def _sums(problem: CausalProblem, params: Array) -> Array:

@@ -145,6 +145,7 @@ def _estimate(
     equations: Equations, params: Array, settings: Settings, point: Point | None = None
 ) -> tuple[Estimate, float]:
     """The estimate at `params`, and its distance from a root in standard errors."""
+    equations.provider.is_at_root = True
     point = point or equations.at(params)
     if not math.isfinite(point.total.sum()):
         raise nonfinite_error(equations, params, "at these parameters")

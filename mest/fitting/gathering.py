@@ -1,7 +1,7 @@
 """Gather the components at a root, counting only the rows and units that have weight."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -32,11 +32,16 @@ def row_presence(problem: Problem, k: int) -> Array | None:
     return _union([stage.rows for stage in stage_rows(problem, k)])
 
 
-def row_counts(problem: Problem, k: int) -> Array:
-    """How often each row counts in the whole fit and then in each stage, (nobs, 1 + stages)."""
+def count_columns(problem: Problem, k: int) -> Iterator[Array]:
+    """How often each row counts in the whole fit and then in each stage."""
     masks = [stage.rows for stage in stage_rows(problem, k)]
     counts = problem.sample.row_counts
-    return np.column_stack([counts if m is None else counts * m for m in (_union(masks), *masks)])
+    return (counts if m is None else counts * m for m in (_union(masks), *masks))
+
+
+def row_counts(problem: Problem, k: int) -> Array:
+    """`count_columns` as a table, (nobs, 1 + stages)."""
+    return np.column_stack(list(count_columns(problem, k)))
 
 
 def _tally(problem: Problem, rows: Array | None) -> tuple[int, int, Array | None]:

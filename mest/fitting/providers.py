@@ -48,19 +48,27 @@ class PartialSums:
     jacobian: Any  # zero or None if it was not asked for
     has_steps: bool
     poles_passed: float | None = None
+    meat: Array | None = None
 
     @classmethod
-    def of(cls, problem: Problem, params: Array, method: str | None) -> PartialSums:
+    def of(
+        cls, problem: Problem, params: Array, method: str | None, with_meat: bool = False
+    ) -> PartialSums:
+        """`with_meat` is for rows that are each a unit."""
         own = Evaluation(problem, params, method)
         jacobian = own.jacobian if method else 0.0
-        return cls(own.total, own.squares, jacobian, own.has_steps, own.poles_passed)
+        meat = outer_sum(own.weighted_rows(), problem.sample.freq_weights) if with_meat else None
+        return cls(own.total, own.squares, jacobian, own.has_steps, own.poles_passed, meat)
 
     @classmethod
     def add(cls, parts: Iterable[PartialSums]) -> PartialSums:
-        total, squares, jacobian, steps, poles = zip(*(vars(part).values() for part in parts))
+        total, squares, jacobian, steps, poles, meats = zip(
+            *(vars(part).values() for part in parts)
+        )
         passed = None if None in poles else sum(poles)
+        meat = None if any(own is None for own in meats) else np.sum(meats, axis=0)
         return cls(
-            np.sum(total, axis=0), np.sum(squares, axis=0), sum(jacobian), any(steps), passed
+            np.sum(total, axis=0), np.sum(squares, axis=0), sum(jacobian), any(steps), passed, meat
         )
 
 
@@ -71,6 +79,8 @@ class Provider:
     # Whether a Jacobian is worked out only when it is read.
     is_lazy = True
     secant_rate = 0.25
+    # Set once the search is over, so that the pass for the Jacobian may gather the meat too.
+    is_at_root = False
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
@@ -114,7 +124,9 @@ class Provider:
     def anchored(self, params: Array) -> Provider:
         """The provider for the model with its working quantities held at their values here."""
         problem = self.problem.anchored(params)
-        return self if problem is self.problem else self.of(problem)
+        other = self if problem is self.problem else self.of(problem)
+        other.is_at_root = self.is_at_root
+        return other
 
     def of(self, problem: Problem) -> Provider:
         """A provider like this one for a variant of the model."""
@@ -204,11 +216,17 @@ class BlockProvider(Provider):
     def blocks(self) -> list[Problem]:
         return [self.problem.take(cut) for cut in self._cuts]
 
+    @property
+    def _needs_scores(self) -> bool:
+        """For the meat of groups, or later for a design's covariance."""
+        return self.problem.sample.is_grouped or self.problem.sample.survey is not None
+
     def of(self, problem: Problem) -> Provider:
         return BlockProvider(problem, self._k)
 
     def sums(self, params: Array, method: str | None = None) -> Sums:
-        return PartialSums.add(PartialSums.of(block, params, method) for block in self.blocks)
+        with_meat = self.is_at_root and method is not None and not self._needs_scores
+        return PartialSums.add(PartialSums.of(b, params, method, with_meat) for b in self.blocks)
 
     def total(self, params: Array) -> Array:
         return np.sum([Evaluation(block, params).total for block in self.blocks], axis=0)
@@ -236,9 +254,10 @@ class BlockProvider(Provider):
 
     def meat(self, params: Array, sums: Sums | None) -> tuple[Array, Array | None]:
         check_rowwise(self._spread_sample, params)
-        # A design's covariance will need the scores anyway.
-        if self.problem.sample.is_grouped or self.problem.sample.survey is not None:
+        if self._needs_scores:
             return super().meat(params, sums)
+        if isinstance(sums, PartialSums) and sums.meat is not None:
+            return sums.meat, None
         parts = (
             outer_sum(Evaluation(b, params).weighted_rows(), b.sample.freq_weights)
             for b in self.blocks

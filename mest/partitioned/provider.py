@@ -4,16 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 
 from mest._typing import Array, Raw
-from mest.binding.problem import ModelProblem
+from mest.binding.problem import ModelProblem, Summand
 from mest.covariance.components import NoTerms, UnitSummary, UnitTerms
 from mest.exceptions import DataError
 from mest.fitting.contract import Problem
-from mest.fitting.gathering import row_counts
+from mest.fitting.gathering import count_columns
 from mest.fitting.probing import constant_equations
 from mest.fitting.providers import (
     PartialSums,
@@ -70,15 +70,31 @@ def _checked_sums(problem: ModelProblem, params: Array) -> PartialSums:
 
 
 def _meat(problem: ModelProblem, params: Array) -> tuple[Array, Array]:
+    return provider_of(problem, len(params)).meat(params, None)[0], _counts(problem, len(params))
+
+
+def _counts(problem: ModelProblem, k: int) -> Array:
+    return np.array([column.sum() for column in count_columns(problem, k)])
+
+
+def _root_sums(
+    problem: ModelProblem, params: Array, method: str, wanted: Summand | None
+) -> tuple[PartialSums, Array, Array | None]:
+    """The sums with the meat of ungrouped rows, the counts, and the total that is `wanted`."""
     provider = provider_of(problem, len(params))
-    return provider.meat(params, None)[0], row_counts(problem, len(params)).sum(axis=0)
+    provider.is_at_root = True
+    own = provider.sums(params, method)
+    sums = PartialSums(own.total, own.squares, own.jacobian, own.has_steps)
+    if not problem.sample.is_grouped and np.isfinite(own.total).all():
+        sums.meat = provider.meat(params, own)[0]
+    return sums, _counts(problem, len(params)), wanted and provider.add_up(wanted)
 
 
 class DaskProvider(Provider):
     holds_rows = is_lazy = False
     # Reading the data costs more than a Jacobian, so every pass should give one.
     secant_rate = 0.0
-    # Set by `meat`: the rows and units that have weight, in the whole fit and then in each stage.
+    # Set with the meat: the rows and units that have weight, in the fit and then in each stage.
     _tally: Array
     problem: ModelProblem
 
@@ -91,6 +107,7 @@ class DaskProvider(Provider):
         super().__init__(problem)
         self._partitions = cast(Partitions, problem.partitions)
         self._shared, self._anchor = shared or {}, anchor
+        self._added: dict[Summand, Array] = {}
         census = self._partitions.census
         self.nobs = int(census.nobs)
         self._weight_ratio = census.weight**2 / census.squared_weight
@@ -110,7 +127,9 @@ class DaskProvider(Provider):
             if result is not None
         ]
 
-    def add_up(self, func: Callable[[Any], Array]) -> Array:
+    def add_up(self, func: Summand) -> Array:
+        if func in self._added:
+            return self._added.pop(func)
         k = len(self.problem.param_names or (None,))
         return np.sum(self.map(lambda problem: provider_of(problem, k).add_up(func)), axis=0)
 
@@ -118,14 +137,27 @@ class DaskProvider(Provider):
         if self._anchor is not None:
             return self
         shared = self.problem.shared_parts(self, params)
-        return DaskProvider(self.problem.changed(**shared), shared, params)
+        other = DaskProvider(self.problem.changed(**shared), shared, params)
+        other.is_at_root = self.is_at_root
+        return other
 
     def of(self, problem: Problem) -> Provider:
         self.problem.require_rows("smooth_psi")
         return self
 
     def sums(self, params: Array, method: str | None = None) -> Sums:
-        return PartialSums.add(self.map(partial(_sums, params=params, method=method)))
+        if method is None or not self.is_at_root:
+            return PartialSums.add(self.map(partial(_sums, params=params, method=method)))
+        wanted = self.problem.summand_to_describe(params)
+        gather = partial(_root_sums, params=params, method=method, wanted=wanted)
+        sums, counts, added = zip(*self.map(gather))
+        self._count_rows_as_units(counts)
+        if wanted is not None:
+            self._added[wanted] = np.sum(added, axis=0)
+        return PartialSums.add(sums)
+
+    def _count_rows_as_units(self, counts: Sequence[Array]) -> None:
+        self._tally = np.column_stack([np.sum(counts, axis=0)] * 2)
 
     def _check_rowwise(self, params: Array) -> None:
         """Halves of the rows can share a minimum or a mean that the partitions do not."""
@@ -146,9 +178,11 @@ class DaskProvider(Provider):
     def meat(self, params: Array, sums: Sums | None) -> tuple[Array, Array | None]:
         if not self.problem.traits.analytic:
             self._check_rowwise(params)
+        if isinstance(sums, PartialSums) and sums.meat is not None:
+            return sums.meat, None
         if self.problem.sample.units.codes is None:
             meats, counts = zip(*self.map(partial(_meat, params=params)))
-            self._tally = np.column_stack([np.sum(counts, axis=0)] * 2)
+            self._count_rows_as_units(counts)
             return np.sum(meats, axis=0), None
         meat, self._tally = self.cluster_meats(params, None, [(0,)])[0,]
         return meat, None
@@ -170,6 +204,11 @@ class DaskProvider(Provider):
 
     def on_rows(self, func: Callable[[Provider], T]) -> T:
         return self._partitions.on_largest(self.prepare(lambda problem: func(Provider(problem))))
+
+    def on_some_rows(self, func: Callable[[Provider], T]) -> T:
+        k = len(self.problem.param_names or (None,))
+        on_share = self.prepare(lambda problem: provider_of(problem, k).on_some_rows(func))
+        return self._partitions.on_largest(on_share)
 
     def describe_nonfinite(self, params: Array, names: list[str]) -> str | None:
         return next(iter(self.map(partial(describe_nonfinite, params=params, names=names))), None)

@@ -206,6 +206,9 @@ class World(Mapping[str, MemberState]):
             )
         raise UnknownName(f"There is no model {name!r}.{did_you_mean(name, self.names)}")
 
+    def __contains__(self, name: object) -> bool:
+        return name in self.states
+
     def __iter__(self) -> Iterator[str]:
         return iter(self.states)
 
