@@ -24,7 +24,7 @@ _COPIES_ON_WRITE = int(pd.__version__.partition(".")[0]) >= 3
 
 
 class FreshTable(pd.DataFrame):
-    """Floats that mest has just built and nobody else holds, which therefore need no copy."""
+    """Floats that mest has just built and nobody can change, which therefore need no copy."""
 
 
 def any_in_row(flags: ArrayLike) -> Array:

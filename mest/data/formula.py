@@ -147,8 +147,12 @@ class Layout:
             name: pd.DataFrame(self._outcome_columns(terms, values), index=index, copy=False)
             for name, terms in self.formulas.outcomes.items()
         }
+        # Formulas with the same terms share one matrix, which models hold read-only.
+        matrices: dict[object, Array] = {}
         for name, design in self.designs.items():
-            matrix = design.assemble(values, len(index))
+            terms = tuple(map(tuple, self.formulas.designs[name]))
+            if (matrix := matrices.get(terms)) is None:
+                matrix = matrices[terms] = design.assemble(values, len(index))
             tables[name] = FreshTable(matrix, index, design.column_names, copy=False)
         return tables
 
