@@ -206,15 +206,15 @@ class BlockProvider(Provider):
     def __init__(self, problem: Problem, k: int) -> None:
         super().__init__(problem)
         self._k = k
-        # Freeing this tells glibc to keep a block's temporaries on its heap. Otherwise it maps and
-        # unmaps each of them, which can double the time of a pass.
-        np.empty(30 * 2**20, dtype=np.uint8)
+        self._heap_top: Array | None = None
         step = _block_rows(k)
         self._cuts = [slice(start, start + step) for start in range(0, problem.sample.nobs, step)]
 
     @cached_property
     def blocks(self) -> list[Problem]:
-        return [self.problem.take(cut) for cut in self._cuts]
+        blocks = [self.problem.take(cut) for cut in self._cuts]
+        self._heap_top = _make_room()
+        return blocks
 
     @property
     def _needs_scores(self) -> bool:
@@ -263,6 +263,17 @@ class BlockProvider(Provider):
             for b in self.blocks
         )
         return np.sum(list(parts), axis=0), None
+
+
+def _make_room() -> Array:
+    """Have glibc keep a block's temporaries on its heap, for as long as the result is held.
+
+    Otherwise it maps and unmaps each of them, which can double the time of a pass.
+    """
+    # Freeing this raises its thresholds.
+    np.empty(30 * 2**20, dtype=np.uint8)
+    # Dask's workers fix those. There the room is the gap that these leave under the last of them.
+    return [np.empty(120_000, dtype=np.uint8) for _ in range(128)][-1]
 
 
 def _block_rows(k: int) -> int:
