@@ -7,7 +7,14 @@ import numpy as np
 import pandas as pd
 
 from mest._typing import Raw
-from mest.data.columns import as_floats, as_labels, factorize, holds_numbers, to_pandas
+from mest.data.columns import (
+    as_floats,
+    as_labels,
+    borrowed_floats,
+    factorize,
+    holds_numbers,
+    to_pandas,
+)
 from mest.data.labels import warn_about_near_duplicates
 from mest.data.levels import refuse_same_names
 from mest.data.rows import common_index
@@ -94,7 +101,7 @@ def coded(treatment: Raw, treated: Raw, reference: Raw) -> tuple[Raw, Arms | Non
     labels = as_labels(treatment, "treatment")
     is_categorical = isinstance(labels.dtype, pd.CategoricalDtype)
     if not is_categorical and holds_numbers(labels):
-        numbers = as_floats(labels, "treatment")
+        numbers = borrowed_floats(labels, "treatment")
         is_coded = ((numbers == 0) | (numbers == 1) | np.isnan(numbers)).all()
         if (is_coded and treated is None and reference is None) or np.isinf(numbers).any():
             return treatment, None  # infinities are refused with the other arrays too

@@ -17,6 +17,7 @@ from mest.causal import diagnostics
 from mest.causal.arms import refuse_absent
 from mest.causal.formulas import causal_tables
 from mest.causal.multinomial import MultinomialProblem, MultinomialPropensity
+from mest.data.columns import FreshTable
 from mest.data.formula import FormulaData
 from mest.data.source import Source
 from mest.exceptions import DataError, listing
@@ -109,8 +110,9 @@ class CausalProblem(JointProblem):
     def _nuisance(self, kind: type, role: str, endog: Array, **options: Raw) -> ModelProblem:
         if self.array(role) is None:
             raise DataError(f"{self.name} needs {role}.")
-        # Built on one column and then given the design, which saves copying that.
-        model = kind(pd.Series(endog, self.sample.rows.index), np.ones(len(endog)), **options)
+        # Built on the outcome alone and then given the design, which saves checking that again.
+        column = FreshTable(endog[:, None], self.sample.rows.index, copy=False)
+        model = kind(column, column, **options)
         model.exog = self.numeric_table(role)
         return problem_of(model).changed(source=Source({"exog": self.source.names[role]}))
 

@@ -303,6 +303,11 @@ def factorize(labels: pd.Series) -> tuple[Array, pd.Index]:
         codes = np.cumsum(is_new)
         is_new[0] = True
         return codes, pd.Index(labels.to_numpy()[is_new])
+    if labels.dtype == np.float64 and len(labels) > 1000:  # as a treatment often is
+        values = labels.to_numpy()
+        ones = values == 1
+        if 0 < np.count_nonzero(ones) == len(values) - np.count_nonzero(values == 0) < len(values):
+            return ones.astype(np.intp), pd.Index([0.0, 1.0])
     try:
         codes, distinct = pd.factorize(labels, sort=True)
     except TypeError:

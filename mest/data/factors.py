@@ -95,6 +95,8 @@ class Evaluated:
         assert self.codes is not None
         position = {level: i for i, level in enumerate(levels)}
         mapping = np.array([position.get(level, -2) for level in self.levels] + [-1])
+        if np.array_equal(mapping[:-1], np.arange(len(self.levels))):
+            return self.codes
         codes = mapping[self.codes]
         if (codes == -2).any():
             unseen = [self.levels[i] for i in np.unique(self.codes[codes == -2])]
