@@ -207,7 +207,8 @@ class BlockProvider(Provider):
         super().__init__(problem)
         self._k = k
         self._heap_top: Array | None = None
-        step = _block_rows(k)
+        # A stack works on one model's columns at a time, and spends more of a call in Python.
+        step = _block_rows(max(k // min(len(problem.constituents(k)), 4), 1))
         self._cuts = [slice(start, start + step) for start in range(0, problem.sample.nobs, step)]
 
     @cached_property
@@ -273,7 +274,7 @@ def _make_room() -> Array:
     # Freeing this raises its thresholds.
     np.empty(30 * 2**20, dtype=np.uint8)
     # Dask's workers fix those. There the room is the gap that these leave under the last of them.
-    return [np.empty(120_000, dtype=np.uint8) for _ in range(128)][-1]
+    return [np.empty(120_000, dtype=np.uint8) for _ in range(256)][-1]
 
 
 def _block_rows(k: int) -> int:
