@@ -20,6 +20,7 @@ from mest._typing import Array, Raw
 from mest.data.columns import (
     any_in_row,
     as_floats,
+    borrowed_floats,
     factorize,
     get_column,
     holds_booleans,
@@ -52,6 +53,7 @@ class Evaluated:
     """A factor on some rows: `numbers` (n, columns), or `codes` into `levels` (-1 if missing).
 
     Attributes:
+        numbers: They may be a read-only view of the data.
         origin: Why it has levels: "asked" by `C()` or a boolean, "ordered" if their order was
             given too, and otherwise for holding "labels" or a pandas "categorical".
         doubt: A warning about the expression, to be given once for all the rows.
@@ -93,6 +95,8 @@ class Evaluated:
         assert self.codes is not None
         position = {level: i for i, level in enumerate(levels)}
         mapping = np.array([position.get(level, -2) for level in self.levels] + [-1])
+        if np.array_equal(mapping[:-1], np.arange(len(self.levels))):
+            return self.codes
         codes = mapping[self.codes]
         if (codes == -2).any():
             unseen = [self.levels[i] for i in np.unique(self.codes[codes == -2])]
@@ -395,7 +399,9 @@ class Factor:
         if categorical is None:
             categorical = declared or is_boolean or not holds_numbers(column)
         if not categorical:
-            return Evaluated(as_floats(column.rename(None), repr(self.name))[:, None])
+            # A function may return an array that it fills again, so only a column is borrowed.
+            convert = borrowed_floats if self.code in self.columns else as_floats
+            return Evaluated(convert(column.rename(None), repr(self.name))[:, None])
         is_typed = isinstance(column.dtype, pd.CategoricalDtype)
         if is_boolean:
             codes = np.nan_to_num(as_floats(column, self.name), nan=-1).astype(int)
