@@ -136,7 +136,7 @@ class Provider:
     def sums(self, params: Array, method: str | None = None) -> Sums:
         evaluation = Evaluation(self.problem, params, method)
         if method != "exact":
-            self._in_use[params.tobytes()] = evaluation
+            self._in_use.setdefault(params.tobytes(), evaluation)
         return evaluation
 
     @cached_property
@@ -149,7 +149,7 @@ class Provider:
         return None if evaluation is None else evaluation.rows
 
     def total(self, params: Array) -> Array:
-        return Evaluation(self.problem, params).total
+        return self.sums(params).total
 
     def quick_total(self, params: Array) -> Array | None:
         return self.problem.quick_total(params) if self.holds_rows else None
