@@ -104,9 +104,7 @@ def two_stages(params, y, x):
     return np.column_stack([x * (y - p)[:, None], x * weighted[:, None]])
 
 
-@pytest.mark.parametrize(
-    ("psi", "k"), [(with_a_scale, 21), (two_stages, 40), (instrumented, 20)], ids=str
-)
+@pytest.mark.parametrize(("psi", "k"), [(with_a_scale, 21), (two_stages, 40), (instrumented, 20)])
 def test_predictors_are_found_among_other_parameters_and_behind_instruments(psi, k, monkeypatch):
     y, x = sample(k=20)
     results, calls = counted(psi, y, x, k)

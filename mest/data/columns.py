@@ -20,7 +20,7 @@ _MISSING_AS_TEXT = frozenset(
     {"", ".", "..", "-", "--", "?", "na", "n/a", "#n/a", "n.a.", "nan", "null", "none", "missing"}
 )
 
-_COPIES_ON_WRITE = int(pd.__version__.partition(".")[0]) >= 3
+COPIES_ON_WRITE = int(pd.__version__.partition(".")[0]) >= 3
 
 
 class FreshTable(pd.DataFrame):
@@ -66,7 +66,7 @@ def as_frame(data: Raw) -> pd.DataFrame:
     """A DataFrame that later edits of `data` do not reach."""
     data = to_pandas(data)
     if isinstance(data, pd.DataFrame):
-        return data.copy(deep=not _COPIES_ON_WRITE)
+        return data.copy(deep=not COPIES_ON_WRITE)
     if isinstance(data, Mapping):
         # DataFrame.to_dict() gives each column as a dict by row label.
         data = {k: pd.Series(dict(c)) if isinstance(c, Mapping) else c for k, c in data.items()}
@@ -227,7 +227,7 @@ def as_floats(values: Raw, name: str) -> Array:
 
 def borrowed_floats(column: pd.Series, name: str) -> Array:
     """Like `as_floats`, but a read-only view where pandas keeps others from writing to it."""
-    if _COPIES_ON_WRITE and column.dtype == np.float64:
+    if COPIES_ON_WRITE and column.dtype == np.float64:
         return column.to_numpy()
     return as_floats(column, name)
 

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from mest._typing import Raw
+from mest.data.columns import COPIES_ON_WRITE
 
 Result = TypeVar("Result")
 
-_COPIES_ON_WRITE = int(pd.__version__.partition(".")[0]) >= 3
 # With fewer cells, copying a table is quicker than locking its columns.
 _SMALL = 2**17
 
@@ -56,8 +56,8 @@ def _locked(value: Raw) -> Raw:
         return {name: _locked(column) for name, column in value.items()}
     if not isinstance(value, pd.Series | pd.DataFrame):
         return value
-    if _COPIES_ON_WRITE or value.ndim == 1 or value.size < _SMALL:
-        return value.copy(deep=not _COPIES_ON_WRITE)
+    if COPIES_ON_WRITE or value.ndim == 1 or value.size < _SMALL:
+        return value.copy(deep=not COPIES_ON_WRITE)
     frame = value.copy(deep=False)
     for j in range(value.shape[1]):
         if not _lock_column(value, j):
