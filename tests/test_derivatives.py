@@ -187,6 +187,7 @@ CASES = {
     ),
     "sort": lambda p: np.sort(wide(p), axis=0) + np.take_along_axis(wide(p), CODES[:, None], 1),
     "cumprod": lambda p: np.cumprod(wide(p), axis=1) + np.cumprod(np.real(p))[3:],
+    "cumprod of zeros": lambda p: np.cumprod(wide(p) - wide(PARAMS) * (X > 0), axis=0),
     "moveaxis": lambda p: np.moveaxis(np.stack([wide(p), X]), 0, -1),
     "outer": lambda p: np.subtract.outer(eta(p), p[3:]) ** 2 + np.multiply.outer(y, p[:3]),
     "determinants": lambda p: (

@@ -58,21 +58,29 @@ def _descend(
     watched = np.isfinite(negligible)
     values, before = [line(t) for t in places], np.inf
     for _ in range(_HALVINGS):
-        places = places[0] + (places[-1] - places[0]) * _QUARTERS
-        values = [values[0], line(places[1]), values[1], line(places[3]), values[2]]
+        places, values = _quartered(line, places, values)
         left, right = _largest(_third_differences, values, negligible)
         if not np.isfinite(left + right):
             return _edge(places, values, watched)
         # Equal steps in a row cancel in these differences, but not at two widths running.
         if max(left, right, before) < 1:
             return None
-        before, goes_left = max(left, right), left > right
-        if abs(left - right) <= 1e-3 * before:
-            goes_left = np.greater_equal(*_largest(_first_differences, values, negligible))
+        before, goes_left = max(left, right), _goes_left(left, right, values, negligible)
         passed.append((right, places[2], places[4]) if goes_left else (left, places[0], places[2]))
         half = slice(0, 3) if goes_left else slice(2, 5)
         places, values = places[half], values[half]
     return _examine(line, places, values, negligible)
+
+
+def _quartered(line: Line, places: Array, values: list[Array]) -> tuple[Array, list[Array]]:
+    places = places[0] + (places[-1] - places[0]) * _QUARTERS
+    return places, [values[0], line(places[1]), values[1], line(places[3]), values[2]]
+
+
+def _goes_left(left: float, right: float, values: list[Array], unit: Array) -> bool:
+    if abs(left - right) <= 1e-3 * max(left, right):
+        return bool(np.greater_equal(*_largest(_first_differences, values, unit)))
+    return left > right
 
 
 def _third_differences(a: Array, b: Array, c: Array, d: Array, e: Array) -> list[Array]:
@@ -149,6 +157,22 @@ def _is_unbounded(func: Callable[[float], float], places: Array, values: Array) 
         if np.sort(heights)[1] > 0.999 * heights.max() and heights.min() > 0.5 * heights.max():
             break
     return False
+
+
+def outlasts_magnifying(line: Line, high: float, unit: Array) -> bool:
+    """Whether the wobbles between 0 and `high` keep their size, in `unit`, on ever shorter parts.
+
+    Steps and noise do, but those of kinks and curvature shrink with the part.
+    """
+    places = np.linspace(0, high, 3)
+    values, sizes = [line(t) for t in places], []
+    for _ in range(_HALVINGS + 4):
+        places, values = _quartered(line, places, values)
+        left, right = _largest(_third_differences, values, unit)
+        sizes.append(max(left, right))
+        half = slice(0, 3) if _goes_left(left, right, values, unit) else slice(2, 5)
+        places, values = places[half], values[half]
+    return not max(sizes[-2:]) < 1e-3 * max(sizes)
 
 
 def has_pole(line: Line, negligible: Array) -> bool:

@@ -86,10 +86,14 @@ def _sort(x: Traced, axis: int = -1) -> Traced:
 
 @implements(np.cumprod)
 def _cumprod(x: Traced, axis: int | None = None) -> Raw:
-    if not x.value.all():
-        x.trace.stop("numpy.cumprod of a zero")
-    result = np.cumprod(x.value, axis)
-    return combine(result, (np.cumsum(x / x.value, axis), result))
+    zero = x.value == 0
+    nonzero = np.where(zero, 1.0, x.value)
+    others, zeros = np.cumprod(nonzero, axis), np.cumsum(zero, axis)
+    return combine(
+        np.cumprod(x.value, axis),
+        (np.cumsum(x / nonzero, axis), others * (zeros == 0)),
+        (np.cumsum(x * zero, axis), others * (zeros == 1)),
+    )
 
 
 @implements(np.moveaxis)

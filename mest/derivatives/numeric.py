@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mest._typing import Array
+from mest.derivatives.breaks import outlasts_magnifying
 
 Function = Callable[[Array], Array]
 
@@ -16,6 +17,7 @@ _ROUGH_CHANGE = 1e-6
 _ACCURATE_CHANGE = 2e-3
 _SHRINK = 3.0
 _ILL_CONDITIONED = 1e3
+_NOTABLE_NOISE = 1e-11
 # Steps that check a Jacobian. The first nearly always settles it, with one evaluation; the others
 # allow for curvature, kinks and noise.
 _FINE = (1e-7, 1e-5, 1e-8, 1e-3)
@@ -119,6 +121,12 @@ class FiniteDifferences:
         wobble = np.sqrt(np.mean(np.square(basis.T @ np.array(changes)), axis=0))
         self._wobble = np.where(np.isfinite(wobble), wobble, 0.0)
         self.noise = _relative(self._wobble, magnitude)
+        if self.noise > _NOTABLE_NOISE:
+            # Kinks wobble too, but call for short steps where noise calls for long ones.
+            unit = np.where(self._wobble > _NOTABLE_NOISE * magnitude, self._wobble, np.inf)
+            line = lambda t: self._func(params + t * direction)[None]  # noqa: E731
+            if not outlasts_magnifying(line, _NOISE_OFFSETS[-1], unit):
+                self._wobble, self.noise = 0.0, 0.0
 
     def _forward(self, params: Array, value: Array, size: Array) -> tuple[Array, Array, Array]:
         if self._steps is None or self._last is None:
