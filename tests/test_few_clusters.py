@@ -140,3 +140,23 @@ def test_a_name_for_clusters_does_not_drop_those_of_cov_kwds():
     results = model.fit(cov_type="cluster", cov_kwds={"groups": "g"})
     with pytest.raises(mest.DataError, match="each row as a cluster"):
         results.get_robustcov_results("CR2")
+
+
+@pytest.mark.parametrize("cov_type", ["HC2", "HC3"])
+@pytest.mark.parametrize("groups", [None, "firm"])
+@pytest.mark.parametrize("family", [sm.families.Gaussian, sm.families.Poisson])
+def test_leverage_survives_the_square_of_a_calendar_year(family, groups, cov_type):
+    data = sm.datasets.grunfeld.load_pandas().data
+    raw, centred = (
+        mest.GLM.from_formula(
+            "invest ~ value + capital + t + I(t**2)",
+            data.assign(t=t),
+            family=family(),
+            groups=groups,
+        ).fit(cov_type=cov_type, cov_kwds={"df": "satterthwaite"})
+        for t in (data.year, data.year - 1945)
+    )
+    # The bread's condition number is near 1e12, which costs HC0 twelve digits too.
+    same = ["value", "capital", "I(t ** 2)"]
+    np.testing.assert_allclose(raw.bse[same], centred.bse[same], rtol=3e-3)
+    np.testing.assert_allclose(raw.df_inference[same], centred.df_inference[same], rtol=3e-3)

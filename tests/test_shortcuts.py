@@ -240,3 +240,25 @@ def test_the_note_names_what_loses_the_trace_after_a_dot():
     y, x = sample(300, 4)
     results = mest.FunctionModel(psi, y, list("abcd"), args=(x,)).fit()
     assert any("scipy.special.ndtr" in note for note in results.summary().notes)
+
+
+@pytest.mark.parametrize("cov_type", ["HC0", "HC3"])
+@pytest.mark.parametrize(("n", "seed"), [(1000, 1), (1000, 8), (1000, 17), (20_000, 3)])
+def test_kinks_beside_a_rare_dummy_are_not_taken_for_noise(n, seed, cov_type):
+    rng = np.random.default_rng(seed)
+    x = np.column_stack(
+        [np.ones(n), rng.normal(size=n), np.arange(n) < 14, rng.integers(-20, 20, n)]
+    )
+    y = x[:, 1] + rng.standard_t(4, n)
+
+    def huber(params, y, x):
+        return x * np.clip(y - x @ params, -1.3, 1.3)[:, None]
+
+    results = counted(huber, y, x, cov_type=cov_type)[0]
+    residuals = y - x @ results.params.to_numpy()
+    inner = x * (np.abs(residuals) < 1.3)[:, None]
+    pulls = x @ np.linalg.inv(x.T @ inner)
+    gaps = 1 - (pulls * inner).sum(axis=1) * (cov_type == "HC3")
+    influence = pulls * (np.clip(residuals, -1.3, 1.3) / gaps)[:, None]
+    # A row that lies within a step of its kink counts in part.
+    assert_cov(results.cov_params(), influence.T @ influence, 2 / n)

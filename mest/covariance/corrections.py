@@ -10,7 +10,7 @@ from mest._typing import Array
 from mest.covariance import degrees, rank_one
 from mest.covariance.components import Sandwich
 from mest.covariance.degrees import Terms
-from mest.covariance.leverage import Run, equation_scales, inflate, loadings_of, runs
+from mest.covariance.leverage import Frame, Run, equation_scales, inflate, loadings_of
 from mest.covariance.result import Covariance
 from mest.covariance.satterthwaite import Satterthwaite
 from mest.exceptions import DataError, check_option
@@ -20,13 +20,8 @@ def _outer_sum(scores: Array, run: Run) -> Array:
     return (scores.T * run.counts) @ scores
 
 
-def _inflated_meat(components: Sandwich, run: Run, power: float) -> Array:
-    return _outer_sum(inflate(components, run, run.scores[..., None], power)[..., 0], run)
-
-
-def _scaled_sandwich(components: Sandwich, meat: Array) -> Array:
-    scales = equation_scales(components)
-    return components.sandwich(meat * np.outer(scales, scales))
+def _inflated_meat(frame: Frame, run: Run, power: float) -> Array:
+    return _outer_sum(inflate(frame, run, run.scores[..., None], power)[..., 0], run)
 
 
 def _corrected(components: Sandwich, power: float, name: str, df: str | None) -> Covariance:
@@ -38,9 +33,9 @@ def _corrected(components: Sandwich, power: float, name: str, df: str | None) ->
     if (meat := rank_one.inflated_meat(components, power)) is not None:
         covariance = Covariance(components.sandwich(meat), name)
     else:
-        parts = (_inflated_meat(components, run, power) for run in runs(components))
-        meat = sum(parts, np.zeros_like(components.meat))
-        covariance = Covariance(_scaled_sandwich(components, meat), name)
+        frame = Frame(components)
+        parts = (_inflated_meat(frame, run, power) for run in frame.runs())
+        covariance = Covariance(frame.sandwich(sum(parts, np.zeros_like(components.meat))), name)
     if df:
         covariance.description += ", Satterthwaite df"
         covariance.degrees = Satterthwaite(components, covariance.matrix, power)
@@ -67,14 +62,15 @@ def fay_graubard(components: Sandwich, bound: float = 0.75, df: str | None = Non
     if not isinstance(bound, int | float | np.floating) or not 0 <= bound < 1:
         raise DataError(f"bound must be at least 0 and below 1, not {bound!r}.")
     meat, of_hc2 = np.zeros((2, *components.meat.shape))
-    for run in runs(components):
+    frame = Frame(components, may_mix=False)
+    for run in frame.runs():
         meat += _outer_sum(run.scores * _fay_graubard_factors(run, bound), run)
         try:
-            of_hc2 += _inflated_meat(components, run, 0.5)
+            of_hc2 += _inflated_meat(frame, run, 0.5)
         except DataError:
             of_hc2 *= np.nan
-    covariance = Covariance(_scaled_sandwich(components, meat), f"Fay-Graubard, bound {bound:g}")
-    covariance.benchmark = _scaled_sandwich(components, of_hc2)
+    covariance = Covariance(frame.sandwich(meat), f"Fay-Graubard, bound {bound:g}")
+    covariance.benchmark = frame.sandwich(of_hc2)
     if df:
         pooled = meat if df == "tilde" else None
         covariance.description += f", df {df}"
@@ -127,7 +123,8 @@ def _fay_graubard_terms(
 ) -> Iterator[Terms]:
     """As in saws: "hat" uses each unit's own meat, "tilde" shares of the `pooled` one."""
     parts = [] if pooled is None else _stage_parts(components, pooled, loadings, joint)
-    for run in runs(components):
+    frame = Frame(components, may_mix=False)
+    for run in frame.runs():
         factors = _fay_graubard_factors(run, bound)
         g = factors[:, :, None] * loadings
         if pooled is None:
@@ -138,7 +135,7 @@ def _fay_graubard_terms(
             # (A − Aᵢ)⁻¹ − A⁻¹ = A⁻¹ (I − Hᵢ)⁻¹ Hᵢ
             shares = np.zeros((len(factors), loadings.shape[1]))
             for weighted, contrast in parts:
-                moved = inflate(components, run, run.leverage @ contrast, 1.0)
+                moved = inflate(frame, run, run.leverage @ contrast, 1.0)
                 shares += np.einsum("kr,ukr->ur", weighted, moved)
             if joint:
                 shares = shares.sum(axis=1, keepdims=True)

@@ -14,10 +14,12 @@ from mest.solvers.linear import standard_deviations
 _FULL = 1e-6
 # Above this, a unit's leverage is looked at for an eigenvalue of one.
 LARGE = 0.5
+# Beyond this condition number of the bread, functions of H lose digits that a mixing saves.
+_ILL_CONDITIONED = 1e8
 
 
 class Run(NamedTuple):
-    """Some units' ψᵢ, Hᵢ and variances, each equation divided by its scale."""
+    """Some units' ψᵢ, Hᵢ and variances, for the equations of a `Frame`."""
 
     positions: Array
     scores: Array
@@ -40,22 +42,62 @@ def loadings_of(components: Sandwich, contrasts: Array) -> Array:
     return (contrasts @ components.inverse * equation_scales(components)).T
 
 
-def runs(components: Sandwich, expected: Variances | None = None) -> Iterator[Run]:
-    scales, counts = equation_scales(components), components.counts
-    k = len(scales)
-    for units, breads, variances in components.terms.blocks(expected):
-        leverage = (breads.reshape(-1, k) @ (components.inverse * scales)).reshape(-1, k, k)
-        leverage /= scales[:, None]
-        run = Run(
-            np.arange(units.start, units.stop),
-            components.scores[units] / scales,
-            leverage,
-            None if variances is None else variances / np.outer(scales, scales),
-            np.ones(len(breads)) if counts is None else counts[units],
-        )
-        present = run.counts > 0
-        if present.any():
-            yield run if present.all() else _part(run, present)
+def _balance(bread: Array) -> tuple[Array, Array] | None:
+    """If the equations are nearly collinear: a mixing that undoes that, and its inverse."""
+    lengths = np.abs(bread).max(axis=0)
+    if not (np.isfinite(lengths) & (lengths > 0)).all():
+        return None
+    left, singular, _ = np.linalg.svd(bread / lengths)
+    if not 1e-15 < singular[-1] / singular[0] < 1 / _ILL_CONDITIONED:
+        return None
+    return (left / np.sqrt(singular)).T, left * np.sqrt(singular)
+
+
+class Frame:
+    """The equations, each divided by its scale. What allows it may have them mixed as well."""
+
+    def __init__(self, components: Sandwich, may_mix: bool = True) -> None:
+        self.components, self._scales = components, equation_scales(components)
+        self._mixing = _balance(components.bread / self._scales[:, None]) if may_mix else None
+        self._inverse = components.inverse * self._scales
+        if self._mixing is not None:
+            self._inverse = self._inverse @ self._mixing[1]
+        self.total = None if components.root is None else self._rows(components.root.total)
+
+    def _rows(self, values: Array) -> Array:
+        """For values whose last axis runs over the equations."""
+        values = values / self._scales
+        return values if self._mixing is None else values @ self._mixing[0].T
+
+    def original(self, scores: Array) -> Array:
+        return (scores if self._mixing is None else scores @ self._mixing[1].T) * self._scales
+
+    def loadings(self, scaled: Array) -> Array:
+        """From those of `loadings_of`."""
+        return scaled if self._mixing is None else self._mixing[1].T @ scaled
+
+    def sandwich(self, meat: Array) -> Array:
+        return self._inverse @ meat @ self._inverse.T
+
+    def run(
+        self, positions: Array, scores: Array, breads: Array, variances: Array | None = None
+    ) -> Run:
+        k, counts = len(self._scales), self.components.counts
+        # Mixed first, since the product with the inverse magnifies what rounding leaves after it.
+        breads = self._rows(breads.transpose(0, 2, 1)).transpose(0, 2, 1)
+        leverage = (breads.reshape(-1, k) @ self._inverse).reshape(-1, k, k)
+        if variances is not None:
+            variances = self._rows(self._rows(variances).transpose(0, 2, 1)).transpose(0, 2, 1)
+        counts = np.ones(len(breads)) if counts is None else counts[positions]
+        return Run(positions, self._rows(scores), leverage, variances, counts)
+
+    def runs(self, expected: Variances | None = None) -> Iterator[Run]:
+        components = self.components
+        for units, breads, variances in components.terms.blocks(expected):
+            run = self.run(np.r_[units], components.scores[units], breads, variances)
+            present = run.counts > 0
+            if present.any():
+                yield run if present.all() else _part(run, present)
 
 
 def _part(run: Run, chosen: Array) -> Run:
@@ -63,7 +105,7 @@ def _part(run: Run, chosen: Array) -> Run:
 
 
 def inflate(
-    components: Sandwich, run: Run, vectors: Array, power: float, transposed: bool = False
+    frame: Frame, run: Run, vectors: Array, power: float, transposed: bool = False
 ) -> Array:
     """(I − Hᵢ)^(−power) @ vectors for each unit, with power 1/2 or 1.
 
@@ -87,14 +129,12 @@ def inflate(
         if going.sum() < 0.5 * len(going) or order == 14:
             active, term, small, tolerance = (a[going] for a in (active, term, small, tolerance))
     if len(rest := np.union1d(active, np.flatnonzero(is_large))):
-        result[rest] = _inflate_directly(
-            components, _part(run, rest), vectors[rest], power, transposed
-        )
+        result[rest] = _inflate_directly(frame, _part(run, rest), vectors[rest], power, transposed)
     return result
 
 
 def _inflate_directly(
-    components: Sandwich, run: Run, vectors: Array, power: float, transposed: bool
+    frame: Frame, run: Run, vectors: Array, power: float, transposed: bool
 ) -> Array:
     # Only the equations that a unit enters matter, which among many dummies are few. With R those
     # rows of H, and H = E R, a function f has f(H) = I + E φ(R E) R for φ(λ) = (f(λ) − 1) / λ.
@@ -105,13 +145,13 @@ def _inflate_directly(
     identity = np.eye(chosen.shape[1])
     gap = identity - np.take_along_axis(rows, chosen[:, None], axis=2)
     full = _null_projector(gap)
-    if components.root is not None:
+    if frame.total is not None:
         # A unit that truly determines a parameter makes up the whole sum of that equation. One
         # that only comes near, through an extreme covariate, has a residual that must count.
-        others = (components.root.total / equation_scales(components) - run.scores)[units, chosen]
+        others = (frame.total - run.scores)[units, chosen]
         full[np.abs(full @ others[..., None]).max(axis=(1, 2)) > 1e-4] = 0.0
     gap += full
-    _refuse_undefined(components, gap, run.positions, power)
+    _refuse_undefined(frame.components, gap, run.positions, power)
     divisor = gap if power == 1 else gap + _square_root(gap)
     phi = np.linalg.solve(divisor, identity - full) - full
     if transposed:

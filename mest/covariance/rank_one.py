@@ -9,7 +9,7 @@ import numpy as np
 from mest._products import weighted_cross
 from mest._typing import Array
 from mest.covariance.components import Factored, Sandwich
-from mest.covariance.leverage import LARGE, Run, equation_scales, inflate
+from mest.covariance.leverage import LARGE, Frame, inflate
 
 
 def inflated_meat(components: Sandwich, power: float) -> Array | None:
@@ -38,8 +38,9 @@ def _inflated(components: Sandwich, piece: Factored, power: float) -> Array:
     inflated = left * (np.einsum("uk,uk->u", solved, scores) / divisor)[:, None]
     inflated += scores
     if large.any():
-        scales, few = equation_scales(components), piece.of(large)
-        matrices = (few.left / scales)[:, :, None] * (solved[large] * scales)[:, None]
-        run = Run(np.asarray(few.units), few.scores / scales, matrices, None, np.ones(large.sum()))
-        inflated[large] = inflate(components, run, run.scores[..., None], power)[..., 0] * scales
+        frame, few = Frame(components), piece.of(large)
+        run = frame.run(
+            np.asarray(few.units), few.scores, few.left[:, :, None] * few.right[:, None]
+        )
+        inflated[large] = frame.original(inflate(frame, run, run.scores[..., None], power)[..., 0])
     return inflated

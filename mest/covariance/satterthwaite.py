@@ -11,7 +11,7 @@ from mest._typing import Array
 from mest.covariance import degrees
 from mest.covariance.components import Sandwich, Variances
 from mest.covariance.degrees import Terms
-from mest.covariance.leverage import equation_scales, inflate, loadings_of, runs
+from mest.covariance.leverage import Frame, equation_scales, inflate, loadings_of
 
 # The share of a contrast's variance that is rounding error, as a linear marginal effect's own is.
 _NEGLIGIBLE = 1e-8
@@ -54,10 +54,12 @@ class Satterthwaite:
         return resting
 
     def _terms(self, loadings: Array, variances: Variances) -> Iterator[Terms]:
-        for run in runs(self.components, variances):
+        frame = Frame(self.components)
+        loadings = frame.loadings(loadings)
+        for run in frame.runs(variances):
             assert run.variances is not None
             repeated = np.broadcast_to(loadings, (len(run.scores), *loadings.shape))
-            g = inflate(self.components, run, repeated, self.power, transposed=True)
+            g = inflate(frame, run, repeated, self.power, transposed=True)
             total = np.tensordot(run.counts, run.variances, 1)
             yield Terms(g, run.variances @ g, total, run.leverage, run.counts)
 

@@ -65,7 +65,9 @@ def _descend(
         # Equal steps in a row cancel in these differences, but not at two widths running.
         if max(left, right, before) < 1:
             return None
-        before, goes_left = max(left, right), _goes_left(left, right, values, negligible)
+        before, goes_left = max(left, right), left > right
+        if abs(left - right) <= 1e-3 * before:
+            goes_left = np.greater_equal(*_largest(_first_differences, values, negligible))
         passed.append((right, places[2], places[4]) if goes_left else (left, places[0], places[2]))
         half = slice(0, 3) if goes_left else slice(2, 5)
         places, values = places[half], values[half]
@@ -75,12 +77,6 @@ def _descend(
 def _quartered(line: Line, places: Array, values: list[Array]) -> tuple[Array, list[Array]]:
     places = places[0] + (places[-1] - places[0]) * _QUARTERS
     return places, [values[0], line(places[1]), values[1], line(places[3]), values[2]]
-
-
-def _goes_left(left: float, right: float, values: list[Array], unit: Array) -> bool:
-    if abs(left - right) <= 1e-3 * max(left, right):
-        return bool(np.greater_equal(*_largest(_first_differences, values, unit)))
-    return left > right
 
 
 def _third_differences(a: Array, b: Array, c: Array, d: Array, e: Array) -> list[Array]:
@@ -165,14 +161,19 @@ def outlasts_magnifying(line: Line, high: float, unit: Array) -> bool:
     Steps and noise do, but those of kinks and curvature shrink with the part.
     """
     places = np.linspace(0, high, 3)
-    values, sizes = [line(t) for t in places], []
-    for _ in range(_HALVINGS + 4):
+    pending = [(1, places, [line(t) for t in places])]
+    while pending:
+        depth, places, values = pending.pop()
         places, values = _quartered(line, places, values)
-        left, right = _largest(_third_differences, values, unit)
-        sizes.append(max(left, right))
-        half = slice(0, 3) if _goes_left(left, right, values, unit) else slice(2, 5)
-        places, values = places[half], values[half]
-    return not max(sizes[-2:]) < 1e-3 * max(sizes)
+        sizes = _largest(_third_differences, values, unit)
+        # At the last depth, noise has shrunk at most 45-fold and a kink 2,000-fold.
+        for side in np.argsort(sizes):
+            if not sizes[side] < 0.03:
+                if depth == _HALVINGS:
+                    return True
+                half = slice(2 * side, 2 * side + 3)
+                pending.append((depth + 1, places[half], values[half]))
+    return False
 
 
 def has_pole(line: Line, negligible: Array) -> bool:
