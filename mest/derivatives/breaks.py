@@ -166,10 +166,12 @@ def outlasts_magnifying(line: Line, high: float, unit: Array) -> bool:
         depth, places, values = pending.pop()
         places, values = _quartered(line, places, values)
         sizes = _largest(_third_differences, values, unit)
-        # At the last depth, noise has shrunk at most 45-fold and a kink 2,000-fold.
+        # A halving shrinks the differences twofold at a kink, and by √2 among dense steps. A kink
+        # near an end passes for a step until the part is as short as the gap.
+        least = 0.03 * 2 ** (min(_HALVINGS - depth, 0) / 2)
         for side in np.argsort(sizes):
-            if not sizes[side] < 0.03:
-                if depth == _HALVINGS:
+            if not sizes[side] < least:
+                if depth == 2 * _HALVINGS:
                     return True
                 half = slice(2 * side, 2 * side + 3)
                 pending.append((depth + 1, places[half], values[half]))
