@@ -116,17 +116,24 @@ class FiniteDifferences:
     def _measure_noise(self, params: Array, value: Array, steps: Array, magnitude: Array) -> None:
         """What a cubic leaves unexplained over a few short steps (Moré and Wild 2011)."""
         direction = steps * irregular(len(steps)) / (2 * len(steps))
-        changes = [self._func(params + t * direction) - value for t in _NOISE_OFFSETS[1:]]
         basis = np.linalg.qr(np.vander(_NOISE_OFFSETS, 4), mode="complete")[0][1:, 4:]
-        wobble = np.sqrt(np.mean(np.square(basis.T @ np.array(changes)), axis=0))
-        self._wobble = np.where(np.isfinite(wobble), wobble, 0.0)
-        self.noise = _relative(self._wobble, magnitude)
-        if self.noise > _NOTABLE_NOISE:
-            # Kinks wobble too, but call for short steps where noise calls for long ones.
+
+        def line(t: float) -> Array:
+            return self._func(params + t * direction)[None]
+
+        for _ in range(3):
+            changes = np.vstack([line(t) for t in _NOISE_OFFSETS[1:]]) - value
+            wobble = np.sqrt(np.mean(np.square(basis.T @ changes), axis=0))
+            self._wobble = np.where(np.isfinite(wobble), wobble, 0.0)
+            self.noise = _relative(self._wobble, magnitude)
+            if self.noise <= _NOTABLE_NOISE:
+                return
             unit = np.where(self._wobble > _NOTABLE_NOISE * magnitude, self._wobble, np.inf)
-            line = lambda t: self._func(params + t * direction)[None]  # noqa: E731
-            if not outlasts_magnifying(line, _NOISE_OFFSETS[-1], unit):
-                self._wobble, self.noise = 0.0, 0.0
+            if outlasts_magnifying(line, _NOISE_OFFSETS[-1], unit):
+                return
+            # Kinks and curvature wobble too, but call for short steps where noise calls for long
+            # ones. Any noise beneath them shows on a shorter line.
+            direction = direction * 1e-3
 
     def _forward(self, params: Array, value: Array, size: Array) -> tuple[Array, Array, Array]:
         if self._steps is None or self._last is None:
