@@ -270,7 +270,7 @@ def problem_class(cls: Any, hooks: type | None) -> type[ModelProblem]:
     inherited: Any = most_derived(cls, "__mest_problem__")
     parent: Any = next(c for c in cls.__bases__ if getattr(c, "__mest_problem__", 0) is inherited)
     if cls.psi is not parent.psi and inherited is not ModelProblem:
-        about_psi = "known_traits quick_total direct_root naive_covariance working_factors"
+        about_psi = "known_traits direct_root naive_covariance working_factors"
         plain = {name: getattr(ModelProblem, name) for name in about_psi.split()}
         inherited = type(inherited.__name__, (inherited,), plain)
     if hooks is None or issubclass(inherited, hooks):

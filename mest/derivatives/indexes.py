@@ -63,8 +63,12 @@ def indexes_of_scores(here: Array, nearby: Array) -> list[Index]:
 
 def indexes_of_design(exog: object, k: int) -> list[Index]:
     """The first parameters as the coefficients of `exog`."""
-    is_design = isinstance(exog, np.ndarray) and exog.ndim == 2 and exog.dtype == float
-    if not (isinstance(exog, np.ndarray) and is_design and 2 < exog.shape[1] <= k):
+    if not (
+        isinstance(exog, np.ndarray)
+        and exog.ndim == 2
+        and exog.dtype == float
+        and 2 < exog.shape[1] <= k
+    ):
         return []
     lead = next((j for j in range(exog.shape[1]) if exog[:, j].all()), None)
     return [] if lead is None else [Index(np.arange(exog.shape[1]), lead, is_exog=True)]

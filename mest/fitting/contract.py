@@ -305,10 +305,6 @@ class Problem(Hooks, abc.ABC):
         """A `Provider` that has a quicker way to the sums than through the rows of `psi`."""
         return None
 
-    def quick_total(self, params: Array) -> Array | None:
-        """The weighted sum of `psi`, if that can be had without its rows."""
-        return None
-
     # Words and predictions
 
     def explain_singularity(self) -> None:

@@ -233,7 +233,9 @@ class Equations:
         if isinstance(point.sums, Evaluation) and not point.is_traced:
             first, second = point.sums.total, point.provider.total(params)
         else:
-            first, second = point.provider.on_some_rows(lambda p: [p.total(params) for _ in "12"])
+            first, second = point.provider.on_some_rows(
+                lambda p: (p.total(params), p.total(params))
+            )
         if (np.abs(first - second) > 1e-5 * point.spread + 1e-12 * np.abs(first)).any():
             raise DataError(
                 "psi gives different values when it is called twice with the same parameters. It "

@@ -152,7 +152,8 @@ class Provider:
         return self.sums(params).total
 
     def quick_total(self, params: Array) -> Array | None:
-        return self.problem.quick_total(params) if self.holds_rows else None
+        """The weighted sum of `psi`, if that can be had without its rows."""
+        return None
 
     def unit_scores(self, params: Array, sums: Sums | None = None) -> Array:
         evaluation = sums if isinstance(sums, Evaluation) else Evaluation(self.problem, params)
